@@ -1,0 +1,3 @@
+//! The `wane-loadtest` binary.
+
+fn main() {}

@@ -1,0 +1,19 @@
+//! The gRPC API of the Wane cache, and the conventions that its programs share.
+
+pub mod limits;
+mod reason;
+pub mod units;
+
+pub use reason::Reason;
+
+/// Messages, clients and servers generated from the package `wane.v1`.
+#[allow(missing_docs, clippy::all)]
+pub mod v1 {
+    tonic::include_proto!("wane.v1");
+}
+
+/// The encoded `FileDescriptorSet` of the API, for server reflection.
+pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
+/// Where a server listens, and a client looks for it, unless told otherwise.
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:50051";

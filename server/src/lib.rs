@@ -1,0 +1,1 @@
+//! The Wane cache server.

@@ -1,0 +1,3 @@
+//! The `wane-server` binary.
+
+fn main() {}
