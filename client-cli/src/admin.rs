@@ -1,0 +1,160 @@
+//! Calls that inspect and control a server as a whole.
+
+use wane_proto::v1;
+
+use crate::connection::Effect;
+use crate::{BoxFuture, Client, Result, Stats};
+
+/// How the expiry cycle picks the keys that it looks at.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExpirySampling {
+    /// Where keys are known to be due.
+    #[default]
+    Guided,
+    /// At random.
+    Random,
+}
+
+/// What a server does at its memory limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Eviction {
+    /// It removes the keys that are least likely to be read.
+    #[default]
+    Auto,
+    /// It refuses writes.
+    None,
+}
+
+/// The settings that can change while a server runs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Whether the expiry cycle runs.
+    pub active_expiry: bool,
+    /// Slow cycles each second.
+    pub hz: u32,
+    /// The share of its threads' time that the server may spend on the cycle.
+    pub expiry_budget_percent: u32,
+    /// How the cycle picks keys.
+    pub expiry_sampling: ExpirySampling,
+    /// The memory limit.
+    pub max_memory_bytes: u64,
+    /// What happens at the limit.
+    pub eviction: Eviction,
+}
+
+impl Settings {
+    pub(crate) fn from_wire(wire: v1::Settings) -> Self {
+        Self {
+            active_expiry: wire.active_expiry(),
+            hz: wire.hz(),
+            expiry_budget_percent: wire.expiry_budget_percent(),
+            expiry_sampling: match wire.expiry_sampling() {
+                v1::ExpirySampling::Random => ExpirySampling::Random,
+                _ => ExpirySampling::Guided,
+            },
+            max_memory_bytes: wire.max_memory_bytes(),
+            eviction: match wire.eviction() {
+                v1::Eviction::None => Eviction::None,
+                _ => Eviction::Auto,
+            },
+        }
+    }
+}
+
+impl Client {
+    /// Reports statistics, in total and for each shard.
+    pub async fn stats(&self) -> Result<Stats> {
+        let server = self.any_server();
+        let call = || async move { server.admin().stats(v1::StatsRequest {}).await };
+        let response = server.call(Effect::Read, self.timeout(), call).await?;
+        Ok(Stats::from_wire(response))
+    }
+
+    /// Removes every key.
+    pub async fn flush(&self) -> Result<()> {
+        let server = self.any_server();
+        let call = || async move { server.admin().flush(v1::FlushRequest {}).await };
+        server.call(Effect::Write, self.timeout(), call).await?;
+        Ok(())
+    }
+
+    /// Changes the settings that are given, until the server stops, and gives all of them.
+    pub fn configure(&self) -> Configure {
+        Configure {
+            client: self.clone(),
+            changes: v1::Settings::default(),
+        }
+    }
+}
+
+/// Made by [`Client::configure`].
+#[derive(Clone, Debug)]
+#[must_use = "a call does nothing until it is awaited"]
+pub struct Configure {
+    client: Client,
+    changes: v1::Settings,
+}
+
+impl Configure {
+    /// Switches the expiry cycle on or off. Keys still expire when they are accessed.
+    pub fn active_expiry(mut self, on: bool) -> Self {
+        self.changes.active_expiry = Some(on);
+        self
+    }
+
+    /// Sets the slow cycles each second, from 1 to 500.
+    pub fn hz(mut self, hz: u32) -> Self {
+        self.changes.hz = Some(hz);
+        self
+    }
+
+    /// Sets the cycle's share of the server's time, from 1 to 100.
+    pub fn expiry_budget_percent(mut self, percent: u32) -> Self {
+        self.changes.expiry_budget_percent = Some(percent);
+        self
+    }
+
+    /// Sets how the cycle picks keys.
+    pub fn expiry_sampling(mut self, sampling: ExpirySampling) -> Self {
+        self.changes.set_expiry_sampling(match sampling {
+            ExpirySampling::Guided => v1::ExpirySampling::Guided,
+            ExpirySampling::Random => v1::ExpirySampling::Random,
+        });
+        self
+    }
+
+    /// Sets the memory limit.
+    pub fn max_memory_bytes(mut self, bytes: u64) -> Self {
+        self.changes.max_memory_bytes = Some(bytes);
+        self
+    }
+
+    /// Sets what happens at the memory limit.
+    pub fn eviction(mut self, eviction: Eviction) -> Self {
+        self.changes.set_eviction(match eviction {
+            Eviction::Auto => v1::Eviction::Auto,
+            Eviction::None => v1::Eviction::None,
+        });
+        self
+    }
+}
+
+impl IntoFuture for Configure {
+    type Output = Result<Settings>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            let (server, settings) = (self.client.any_server(), Some(self.changes));
+            let request = v1::ConfigureRequest { settings };
+            let call = || async move { server.admin().configure(request).await };
+            let response = server
+                .call(Effect::Write, self.client.timeout(), call)
+                .await?;
+            Ok(Settings::from_wire(response.settings.unwrap_or_default()))
+        })
+    }
+}
