@@ -1,0 +1,10 @@
+//! Copying a keyspace: to a snapshot or a replica (`dump`), and back (`replay`).
+//!
+//! A dump runs beside traffic, so it shows each key at a different moment. Effects are absolute,
+//! so replaying the feed from before the dump began until after it ended makes the copy exact.
+
+mod dump;
+mod replay;
+
+pub use dump::DumpCursor;
+pub use replay::Staging;
