@@ -1,3 +1,5 @@
 //! The `wane-server` binary.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    wane_server::main(std::env::args_os())
+}

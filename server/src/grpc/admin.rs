@@ -1,0 +1,95 @@
+//! `AdminService`. The roles that its methods need are listed in `services`.
+
+use std::sync::Arc;
+
+use tonic::{Request, Response, Status};
+use wane_engine::{Eviction, Sampling, Settings};
+use wane_proto::{
+    Reason,
+    v1::{
+        self, ConfigureRequest, ConfigureResponse, ExpirySampling, Failure, FlushRequest,
+        FlushResponse, PromoteRequest, PromoteResponse, SnapshotRequest, SnapshotResponse,
+        StatsRequest, StatsResponse, admin_service_server::AdminService,
+    },
+};
+
+use super::failure::from_engine;
+use crate::{node::Node, stats};
+
+pub struct Admin(pub Arc<Node>);
+
+type Answer<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl AdminService for Admin {
+    async fn stats(&self, _: Request<StatsRequest>) -> Answer<StatsResponse> {
+        Ok(Response::new(stats::gather(&self.0)))
+    }
+
+    async fn flush(&self, _: Request<FlushRequest>) -> Answer<FlushResponse> {
+        let node = &self.0;
+        node.readable()?;
+        node.writable().await?;
+        let written = {
+            let mut session = node.keyspace.session();
+            session.flush().map_err(from_engine)?;
+            session.written().copied()
+        };
+        node.settle(written).await?;
+        tracing::info!("flushed all keys");
+        Ok(Response::new(FlushResponse {}))
+    }
+
+    async fn configure(&self, request: Request<ConfigureRequest>) -> Answer<ConfigureResponse> {
+        let change = request.into_inner().settings.unwrap_or_default();
+        let (sampling, eviction) = (sampling(&change)?, eviction(&change)?);
+        let max_memory = change.max_memory_bytes.map(|bytes| bytes as usize);
+        let configured = self.0.keyspace.configure(|settings| {
+            *settings = Settings {
+                active_expiry: change.active_expiry.unwrap_or(settings.active_expiry),
+                hz: change.hz.unwrap_or(settings.hz),
+                budget_percent: change
+                    .expiry_budget_percent
+                    .unwrap_or(settings.budget_percent),
+                sampling: sampling.unwrap_or(settings.sampling),
+                max_memory: max_memory.unwrap_or(settings.max_memory),
+                eviction: eviction.unwrap_or(settings.eviction),
+            };
+        });
+        let settings =
+            configured.map_err(|error| Reason::InvalidArgument.failure(error.to_string()))?;
+        if change != v1::Settings::default() {
+            tracing::info!(?settings, "changed the settings");
+        }
+        let settings = Some(stats::settings(settings));
+        Ok(Response::new(ConfigureResponse { settings }))
+    }
+
+    async fn snapshot(&self, _: Request<SnapshotRequest>) -> Answer<SnapshotResponse> {
+        Err(Reason::NotEnabled
+            .failure("snapshots need --data-dir")
+            .into())
+    }
+
+    async fn promote(&self, _: Request<PromoteRequest>) -> Answer<PromoteResponse> {
+        Ok(Response::new(PromoteResponse { promoted: false }))
+    }
+}
+
+fn sampling(change: &v1::Settings) -> Result<Option<Sampling>, Failure> {
+    match ExpirySampling::try_from(change.expiry_sampling) {
+        Ok(ExpirySampling::Unspecified) => Ok(None),
+        Ok(ExpirySampling::Guided) => Ok(Some(Sampling::Guided)),
+        Ok(ExpirySampling::Random) => Ok(Some(Sampling::Random)),
+        Err(_) => Err(Reason::InvalidArgument.failure("`expiry_sampling` is GUIDED or RANDOM")),
+    }
+}
+
+fn eviction(change: &v1::Settings) -> Result<Option<Eviction>, Failure> {
+    match v1::Eviction::try_from(change.eviction) {
+        Ok(v1::Eviction::Unspecified) => Ok(None),
+        Ok(v1::Eviction::Auto) => Ok(Some(Eviction::Auto)),
+        Ok(v1::Eviction::None) => Ok(Some(Eviction::None)),
+        Err(_) => Err(Reason::InvalidArgument.failure("`eviction` is AUTO or NONE")),
+    }
+}

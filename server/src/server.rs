@@ -1,0 +1,78 @@
+//! Starts the parts of a server in order, waits for a signal, and stops them.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use tokio::{
+    runtime::Builder,
+    signal::unix::{Signal, SignalKind, signal},
+};
+
+use crate::{
+    config::Config, grpc::Grpc, listener::Listeners, node::Node, threads::Threads, upkeep::Upkeep,
+};
+
+pub fn run(config: Config) -> anyhow::Result<()> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let served = runtime.block_on(serve(config));
+    // A name lookup that is still blocking must not hold the process up.
+    runtime.shutdown_background();
+    served
+}
+
+async fn serve(config: Config) -> anyhow::Result<()> {
+    let mut signals = Signals::new()?;
+    let keyspace = Node::keyspace(&config)?;
+    let threads = Threads::start(config.threads()).context("cannot start the serving threads")?;
+    let upkeep = Upkeep::start(keyspace.clone(), config.threads())
+        .context("cannot start the expiry threads")?;
+    let node = Arc::new(Node::new(&config, keyspace, upkeep.idle_resident_bytes())?);
+
+    let listeners = Listeners::new(&config.listener, node.clone(), threads.dealer());
+    listeners.open(config.grpc.listen, Grpc::new(&node)?)?;
+
+    tracing::info!(
+        version = env!("CARGO_PKG_VERSION"),
+        threads = node.threads,
+        max_memory = node.keyspace.settings().max_memory,
+        "started"
+    );
+    node.set_loading(false);
+
+    signals.next().await;
+    node.set_stopping();
+    tracing::info!("shutting down");
+    tokio::select! {
+        () = node.shutdown.run() => {}
+        () = signals.next() => tracing::warn!("a second signal cut draining short"),
+    }
+    // From here on nothing changes the keyspace.
+    drop(threads);
+    drop(upkeep);
+    tracing::info!("stopped");
+    // The system takes the keys' memory back faster than freeing them one by one would.
+    std::mem::forget(node);
+    Ok(())
+}
+
+/// The signals that ask the server to stop.
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    fn new() -> std::io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
+    }
+
+    async fn next(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}

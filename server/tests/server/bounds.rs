@@ -1,0 +1,170 @@
+//! The bounds on requests, replies, buffers and connections.
+
+use std::{process::Command, time::Duration};
+
+use tokio::{io::AsyncReadExt, net::TcpStream, time::timeout};
+use wane_proto::{
+    limits::{MAX_FIELDS, MAX_OPERATIONS},
+    v1::{operation::Kind, *},
+};
+
+use crate::{
+    calls::*,
+    fixture::{PATIENCE, Server, eventually, reason},
+};
+
+const MIB: usize = 1 << 20;
+
+async fn resident_bytes(server: &Server) -> usize {
+    let stats = server
+        .admin()
+        .stats(StatsRequest {})
+        .await
+        .unwrap()
+        .into_inner();
+    stats.memory.unwrap().resident_bytes as usize
+}
+
+#[tokio::test]
+async fn a_request_over_a_limit_is_refused_whole() {
+    let server = Server::start(&["--max-value-size", "1MiB"]);
+    let mut cache = server.cache();
+    assert_eq!(
+        reason(cache.set(set("k", vec![0; 2 * MIB])).await),
+        "VALUE_TOO_LARGE"
+    );
+    assert_eq!(
+        reason(cache.set(set("k", vec![0; 6 * MIB])).await),
+        "REQUEST_TOO_LARGE"
+    );
+    let operations = operations(vec![Kind::Set(set("k", "v")); MAX_OPERATIONS + 1]);
+    let txn = TxnRequest {
+        then_operations: operations.clone(),
+        ..Default::default()
+    };
+    assert_eq!(reason(cache.txn(txn).await), "REQUEST_TOO_LARGE");
+    assert_eq!(
+        reason(cache.batch(BatchRequest { operations }).await),
+        "REQUEST_TOO_LARGE"
+    );
+    let fields = hash_set("k", &vec![("", ""); MAX_FIELDS + 1]);
+    assert_eq!(reason(cache.hash_set(fields).await), "REQUEST_TOO_LARGE");
+    assert_eq!(value(&mut cache, "k").await, None);
+}
+
+#[tokio::test]
+async fn reading_a_huge_value_thousands_of_times_fills_one_reply() {
+    let server = Server::start(&[]);
+    let mut cache = server.cache();
+    cache.set(set("big", vec![0; 16 * MIB])).await.unwrap();
+    let mut kinds = vec![Kind::Get(get("big")); MAX_OPERATIONS - 2];
+    kinds.push(Kind::Set(SetRequest {
+        return_previous: true,
+        ..set("big", "lost")
+    }));
+    kinds.push(Kind::Set(set("small", "v")));
+    let outcomes = batch(&mut cache, kinds).await;
+    let mut reasons = reasons(&outcomes);
+    reasons.dedup();
+    assert_eq!(reasons, ["ok", "REPLY_TOO_LARGE", "ok"]);
+    assert_eq!(
+        cache.get(get("big")).await.unwrap().get_ref().value.len(),
+        16 * MIB
+    );
+}
+
+#[tokio::test]
+async fn a_pipeline_that_is_never_read_stops_being_served() {
+    let server = Server::start(&[]);
+    server.cache().set(set("big", vec![0; MIB])).await.unwrap();
+    let before = resident_bytes(&server).await;
+    let (requests, mut responses) = pipeline(&mut server.cache()).await;
+    let operations = operations([
+        Kind::Get(get("big")),
+        Kind::Increment(increment("n", 1)),
+        Kind::Get(get([0; 1000])),
+    ]);
+    let request = PipelineRequest { operations };
+    while requests
+        .send_timeout(request.clone(), Duration::from_millis(500))
+        .await
+        .is_ok()
+    {}
+    let served = async || {
+        Some(
+            value(&mut server.cache(), "n")
+                .await?
+                .parse::<u32>()
+                .unwrap(),
+        )
+    };
+    assert!(eventually("a batch is served", served).await < 10);
+    assert!(resident_bytes(&server).await < before + 32 * MIB);
+    for _ in 0..20 {
+        assert_eq!(
+            reasons(&responses.message().await.unwrap().unwrap().outcomes),
+            ["ok"; 3]
+        );
+    }
+}
+
+#[tokio::test]
+async fn large_values_take_turns_in_small_buffers() {
+    let server = Server::start(&["--max-value-size", "2MiB", "--connection-buffers", "18MiB"]);
+    let shared = server.cache();
+    let clients = (0..32).map(async |key| {
+        let mut cache = if key < 8 {
+            server.cache()
+        } else {
+            shared.clone()
+        };
+        cache.set(set([key], vec![key; 2 * MIB])).await.unwrap();
+        assert!(cache.get(get([key])).await.unwrap().get_ref().value == vec![key; 2 * MIB]);
+    });
+    futures_util::future::join_all(clients).await;
+}
+
+#[tokio::test]
+async fn connections_beyond_the_limit_are_refused_until_one_leaves() {
+    let server = Server::start(&["--max-connections", "1"]);
+    let mut first = server.cache();
+    first.set(set("k", "v")).await.unwrap();
+    assert!(server.cache().get(get("k")).await.is_err());
+    server.wait_for_log("--max-connections");
+    drop(first);
+    eventually("there is room", async || {
+        server.cache().get(get("k")).await.ok()
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_connection_that_says_nothing_is_closed() {
+    let server = Server::start(&["--auth-timeout", "100ms"]);
+    let mut silent = TcpStream::connect(server.address("grpc")).await.unwrap();
+    timeout(PATIENCE, silent.read_to_end(&mut Vec::new()))
+        .await
+        .unwrap()
+        .unwrap();
+}
+
+#[tokio::test]
+async fn running_out_of_file_descriptors_does_not_stop_the_server() {
+    let mut shell = Command::new("sh");
+    shell.args([
+        "-c",
+        r#"ulimit -n 24 && exec "$0" "$@""#,
+        env!("CARGO_BIN_EXE_wane-server"),
+    ]);
+    let server = Server::spawn_from(shell, &[]);
+    let mut crowd = Vec::new();
+    for _ in 0..40 {
+        crowd.push(TcpStream::connect(server.address("grpc")).await.unwrap());
+    }
+    server.wait_for_log("cannot accept connections for now");
+    drop(crowd);
+    eventually("it serves again", async || {
+        server.cache().get(get("k")).await.ok()
+    })
+    .await;
+}
