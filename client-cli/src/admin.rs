@@ -1,9 +1,11 @@
 //! Calls that inspect and control a server as a whole.
 
+use std::time::Duration;
+
 use wane_proto::v1;
 
 use crate::connection::Effect;
-use crate::{BoxFuture, Client, Result, Stats};
+use crate::{BoxFuture, Client, Result, Stats, time};
 
 /// How the expiry cycle picks the keys that it looks at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,6 +66,16 @@ impl Settings {
     }
 }
 
+/// A snapshot that was written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// The size of its file.
+    pub size_bytes: u64,
+    /// How long it took.
+    pub duration: Duration,
+}
+
 impl Client {
     /// Reports statistics, in total and for each shard.
     pub async fn stats(&self) -> Result<Stats> {
@@ -79,6 +91,26 @@ impl Client {
         let call = || async move { server.admin().flush(v1::FlushRequest {}).await };
         server.call(Effect::Write, self.timeout(), call).await?;
         Ok(())
+    }
+
+    /// Writes a snapshot to the server's data directory. A large one needs
+    /// [a longer timeout](Self::with_timeout).
+    pub async fn snapshot(&self) -> Result<Snapshot> {
+        let server = self.any_server();
+        let call = || async move { server.admin().snapshot(v1::SnapshotRequest {}).await };
+        let response = server.call(Effect::Write, self.timeout(), call).await?;
+        Ok(Snapshot {
+            size_bytes: response.size_bytes,
+            duration: time::duration(response.duration_ms),
+        })
+    }
+
+    /// Makes a replica a primary. Gives false if it was one already.
+    pub async fn promote(&self) -> Result<bool> {
+        let server = self.any_server();
+        let call = || async move { server.admin().promote(v1::PromoteRequest {}).await };
+        let response = server.call(Effect::Write, self.timeout(), call).await?;
+        Ok(response.promoted)
     }
 
     /// Changes the settings that are given, until the server stops, and gives all of them.

@@ -31,7 +31,7 @@ mod time;
 mod txn;
 mod watch;
 
-pub use admin::{Eviction, ExpirySampling, Settings};
+pub use admin::{Eviction, ExpirySampling, Settings, Snapshot};
 pub use builder::{Builder, Tls};
 pub use bytes::Bytes;
 pub use client::Client;

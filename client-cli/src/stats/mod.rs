@@ -1,9 +1,14 @@
 //! A server's statistics. Counters run from its start.
 
+mod durability;
+
 use std::time::{Duration, SystemTime};
 
 use wane_proto::v1;
 
+pub use self::durability::{
+    Fsync, LinkState, LinkStats, PersistenceStats, ReplicaStats, ReplicationStats, Role,
+};
 use crate::{Settings, time};
 
 /// What [`Client::stats`](crate::Client::stats) reports.
@@ -24,6 +29,10 @@ pub struct Stats {
     pub memory: MemoryStats,
     /// The change feed.
     pub feed: FeedStats,
+    /// The data directory, if the server has one.
+    pub persistence: Option<PersistenceStats>,
+    /// Its primary and its replicas.
+    pub replication: ReplicationStats,
 }
 
 /// The server's process.
@@ -198,6 +207,8 @@ impl Stats {
                 buffered_bytes: feed.buffered_bytes,
                 capacity_bytes: feed.capacity_bytes,
             },
+            persistence: wire.persistence.map(PersistenceStats::from_wire),
+            replication: ReplicationStats::from_wire(wire.replication.unwrap_or_default()),
         }
     }
 }
