@@ -8,7 +8,9 @@ use clap::{Parser, ValueEnum, value_parser};
 use wane_engine::{Options, Settings};
 use wane_proto::units::{parse_duration, parse_size};
 
-use crate::{access, buffers, grpc, listener, logging, resources, shutdown};
+use crate::{
+    access, buffers, grpc, listener, logging, persistence, replication, resources, shutdown,
+};
 
 /// A sharded cache whose keys leave on time and whose memory limit is true
 #[derive(Parser)]
@@ -24,6 +26,10 @@ pub struct Config {
     #[command(flatten)]
     keyspace: KeyspaceArgs,
     #[command(flatten)]
+    pub persistence: persistence::Args,
+    #[command(flatten)]
+    pub replication: replication::Args,
+    #[command(flatten)]
     pub listener: listener::Args,
     #[command(flatten)]
     pub buffers: buffers::Args,
@@ -33,6 +39,16 @@ pub struct Config {
     pub access: access::Args,
     #[command(flatten)]
     pub logging: logging::Args,
+
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+/// What the program can do instead of serving.
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Keeps what can be read of a damaged data directory, so that the server starts again
+    Repair(persistence::Repair),
 }
 
 #[derive(clap::Args)]

@@ -11,6 +11,8 @@ mod grpc;
 mod listener;
 mod logging;
 mod node;
+mod persistence;
+mod replication;
 mod resources;
 mod server;
 mod shutdown;
@@ -31,7 +33,11 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         }
     };
     logging::start(&config.logging);
-    match server::run(config) {
+    let outcome = match config.command {
+        Some(config::Command::Repair(repair)) => repair.run(),
+        None => server::run(config),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             logging::last_words(&format!("{error:#}"));

@@ -12,7 +12,7 @@ use std::{
 };
 
 use tokio::sync::watch;
-use wane_engine::{Keyspace, SystemClock, feed::Offsets};
+use wane_engine::{Keyspace, Role, SystemClock, feed::Offsets};
 use wane_proto::{Reason, limits::MESSAGE_HEADROOM, v1::Failure};
 
 use crate::{
@@ -20,11 +20,15 @@ use crate::{
     buffers::Buffers,
     config::Config,
     counters::Counters,
+    persistence::Persistence,
+    replication::Replication,
     shutdown::Shutdown,
 };
 
 pub struct Node {
     pub keyspace: Arc<Keyspace>,
+    pub persistence: Option<Persistence>,
+    pub replication: Replication,
     pub access: Access,
     pub peers: Peers,
     pub buffers: Arc<Buffers>,
@@ -63,7 +67,10 @@ impl Node {
     ) -> anyhow::Result<Self> {
         let max_message_bytes = keyspace.max_value_bytes() + MESSAGE_HEADROOM;
         let access = Access::new(&config.access)?;
+        keyspace.set_role(Role::Loading);
         Ok(Self {
+            persistence: Persistence::open(&config.persistence, &keyspace)?,
+            replication: Replication::new(&config.replication),
             peers: Peers::new(&config.access)?,
             access,
             buffers: Arc::new(Buffers::new(&config.buffers, max_message_bytes)?),
@@ -119,14 +126,26 @@ impl Node {
     /// Waits until writes may run. A failure is the outcome of each write; reads still run.
     #[inline]
     pub async fn writable(&self) -> Result<(), Failure> {
-        Ok(())
+        if self.keyspace.role() != Role::Primary {
+            self.readable()?;
+            return Err(self.replication.read_only());
+        }
+        match &self.persistence {
+            Some(persistence) => persistence.writable().await,
+            None => Ok(()),
+        }
     }
 
     /// Waits until the writes up to `written` may be acknowledged.
     /// `None`: they recorded nothing, but may still rest on changes that are not yet durable.
     /// A failure has the reason `OUTCOME_UNKNOWN`, and is the outcome of each write.
     #[inline]
-    pub async fn settle(&self, _written: Option<Offsets>) -> Result<(), Failure> {
-        Ok(())
+    pub async fn settle(&self, written: Option<Offsets>) -> Result<(), Failure> {
+        if self.persistence.is_none() && !self.replication.is_synchronous() {
+            return Ok(());
+        }
+        let offsets = written.unwrap_or_else(|| self.keyspace.feed().head().offsets);
+        // Boxed, so that a server without either carries none of this in its requests.
+        Box::pin(self.replication.settle(&offsets, self.persistence.as_ref())).await
     }
 }

@@ -9,7 +9,13 @@ use tokio::{
 };
 
 use crate::{
-    config::Config, grpc::Grpc, listener::Listeners, node::Node, threads::Threads, upkeep::Upkeep,
+    config::Config,
+    grpc::Grpc,
+    listener::Listeners,
+    node::Node,
+    replication::{self, RoleChange},
+    threads::Threads,
+    upkeep::Upkeep,
 };
 
 pub fn run(config: Config) -> anyhow::Result<()> {
@@ -29,7 +35,8 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let node = Arc::new(Node::new(&config, keyspace, upkeep.idle_resident_bytes())?);
 
     let listeners = Listeners::new(&config.listener, node.clone(), threads.dealer());
-    listeners.open(config.grpc.listen, Grpc::new(&node)?)?;
+    let listening = config.grpc.listen;
+    listeners.open(listening, Grpc::new(&node)?)?;
 
     tracing::info!(
         version = env!("CARGO_PKG_VERSION"),
@@ -37,9 +44,23 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         max_memory = node.keyspace.settings().max_memory,
         "started"
     );
-    node.set_loading(false);
-
-    signals.next().await;
+    let mut starting = tokio::task::spawn_blocking({
+        let node = node.clone();
+        move || replication::start(&node, listening)
+    });
+    tokio::select! {
+        started = &mut starting => {
+            started??;
+            signals.next().await;
+        }
+        () = signals.next() => {
+            if let Some(persistence) = &node.persistence {
+                persistence.interrupt();
+            }
+            // How the start ends no longer matters, only that it has.
+            let _ = starting.await;
+        }
+    }
     node.set_stopping();
     tracing::info!("shutting down");
     tokio::select! {
@@ -49,6 +70,10 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     // From here on nothing changes the keyspace.
     drop(threads);
     drop(upkeep);
+    RoleChange::begin(&node).demote();
+    if let Some(persistence) = &node.persistence {
+        persistence.close();
+    }
     tracing::info!("stopped");
     // The system takes the keys' memory back faster than freeing them one by one would.
     std::mem::forget(node);
@@ -63,6 +88,10 @@ struct Signals {
 
 impl Signals {
     fn new() -> std::io::Result<Self> {
+        // With a handler, a limit on the size of files fails a write and not the process.
+        drop(signal(SignalKind::from_raw(
+            rustix::process::Signal::XFSZ.as_raw(),
+        ))?);
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,

@@ -8,7 +8,7 @@ use wane_proto::v1::{
     Settings, ShardStats, StatsResponse,
 };
 
-use crate::{node::Node, resources};
+use crate::{node::Node, persistence::Persistence, resources};
 
 pub fn gather(node: &Node) -> StatsResponse {
     let stats = node.keyspace.stats();
@@ -44,8 +44,8 @@ pub fn gather(node: &Node) -> StatsResponse {
             buffered_bytes: stats.feed.buffered_bytes,
             capacity_bytes: stats.feed.capacity_bytes,
         }),
-        persistence: None,
-        replication: None,
+        persistence: node.persistence.as_ref().map(Persistence::stats),
+        replication: Some(node.replication.stats(&node.keyspace)),
     }
 }
 

@@ -13,8 +13,8 @@ use wane_proto::{
     },
 };
 
-use super::failure::from_engine;
-use crate::{node::Node, stats};
+use super::failure::{from_engine, shutting_down};
+use crate::{node::Node, replication::RoleChange, stats};
 
 pub struct Admin(pub Arc<Node>);
 
@@ -66,13 +66,17 @@ impl AdminService for Admin {
     }
 
     async fn snapshot(&self, _: Request<SnapshotRequest>) -> Answer<SnapshotResponse> {
-        Err(Reason::NotEnabled
-            .failure("snapshots need --data-dir")
-            .into())
+        let unable = || Reason::NotEnabled.failure("snapshots need a server with --data-dir");
+        let persistence = self.0.persistence.as_ref().ok_or_else(unable)?;
+        self.0.readable()?;
+        Ok(Response::new(persistence.snapshot().await?))
     }
 
     async fn promote(&self, _: Request<PromoteRequest>) -> Answer<PromoteResponse> {
-        Ok(Response::new(PromoteResponse { promoted: false }))
+        let node = self.0.clone();
+        let promotion = tokio::task::spawn_blocking(move || RoleChange::begin(&node).promote());
+        let promoted = promotion.await.map_err(|_| shutting_down())??;
+        Ok(Response::new(PromoteResponse { promoted }))
     }
 }
 

@@ -10,7 +10,10 @@ use http_body_util::{BodyExt, StreamBody};
 use tonic::{Status, service::Routes};
 use tonic_health::pb::health_server::HealthServer;
 use tower::ServiceExt;
-use wane_proto::v1::{Failure, admin_service_server::AdminServiceServer};
+use wane_proto::v1::{
+    Failure, admin_service_server::AdminServiceServer,
+    replication_service_server::ReplicationServiceServer,
+};
 
 use super::{
     admin::Admin,
@@ -22,6 +25,7 @@ use super::{
 use crate::{
     access::{Grant, Role},
     node::Node,
+    replication::Sender,
 };
 
 /// The requests of clients to these services hold a name or a few numbers.
@@ -36,9 +40,11 @@ pub fn routes(node: &Arc<Node>) -> anyhow::Result<Routes> {
     let (v1, v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
     let health = HealthServer::new(HealthChecks(node.clone()));
     let admin = AdminServiceServer::new(Admin(node.clone()));
+    let replication = ReplicationServiceServer::new(Sender(node.clone()));
     let routes = Routes::new(health.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(v1.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(v1alpha.max_decoding_message_size(MAX_REQUEST_BYTES))
+        .add_service(replication.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(admin.max_decoding_message_size(MAX_REQUEST_BYTES));
     Ok(routes.prepare())
 }
