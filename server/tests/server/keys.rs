@@ -236,7 +236,7 @@ async fn bad_input_gets_its_reason_and_changes_nothing() {
 async fn a_pipeline_answers_its_batches_in_order() {
     let server = Server::start(&[]);
     let (requests, mut responses) = pipeline(&mut server.cache()).await;
-    let sizes = [1, 0, 31, 32, 33, 3000].into_iter().chain([1; 20_000]);
+    let sizes = [1, 0, 31, 32, 33, 3000].into_iter().chain(std::iter::repeat_n(1, 20_000));
     let to_send = sizes.clone();
     tokio::spawn(async move {
         for size in to_send {
