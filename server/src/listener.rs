@@ -123,14 +123,15 @@ impl Listeners {
         Self { args, node, dealer }
     }
 
-    /// Binds `address`, and serves `protocol` there until the node drains.
-    pub fn open<P: Serve>(&self, address: SocketAddr, protocol: P) -> anyhow::Result<()> {
+    /// Binds `address`, and serves `protocol` there until the node drains. Returns what it bound.
+    pub fn open<P: Serve>(&self, address: SocketAddr, protocol: P) -> anyhow::Result<SocketAddr> {
         ensure!(
             address.ip().to_canonical().is_loopback() || self.node.access.may_leave_loopback(),
             "{address} is beyond loopback, where anyone could use the cache; \
              pass --token-file, --tls-client-ca or --allow-anonymous"
         );
         let listener = bind(P::PROTOCOL.name(), address)?;
+        let bound = listener.local_addr()?;
         let port = Port {
             args: self.args.clone(),
             node: self.node.clone(),
@@ -140,7 +141,7 @@ impl Listeners {
         };
         let draining = self.node.shutdown.draining();
         tokio::spawn(draining.run_until_cancelled_owned(port.accept_all(listener)));
-        Ok(())
+        Ok(bound)
     }
 }
 
