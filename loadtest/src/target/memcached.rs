@@ -1,4 +1,7 @@
-//! memcached's classic text protocol, which its clones and proxies speak too.
+//! memcached's text protocol.
+//!
+//! Reads use `mg`, from version 1.6 on. memcached answers each pipelined `get` with a write of its
+//! own, which would cost it most of its throughput.
 
 use std::time::Duration;
 
@@ -42,7 +45,7 @@ impl Dialect for Memcached {
 
     fn encode(operation: Operation, now_ms: u64, out: &mut Vec<u8>) {
         out.extend_from_slice(match operation.verb {
-            Verb::Get => b"get ",
+            Verb::Get => b"mg ",
             Verb::Set => b"set ",
             Verb::Add => b"add ",
             Verb::Replace => b"replace ",
@@ -56,6 +59,8 @@ impl Dialect for Memcached {
             value.write(out);
         } else if operation.verb == Verb::Increment {
             out.extend_from_slice(b" 1");
+        } else if operation.verb == Verb::Get {
+            out.extend_from_slice(b" v");
         }
         out.extend_from_slice(b"\r\n");
     }
@@ -69,10 +74,9 @@ impl Dialect for Memcached {
                 return Ok(Some((Answer::NewCounter, len)));
             }
             b"STORED" | b"DELETED" | [b'0'..=b'9', ..] => Reply::Done,
-            b"END" | b"NOT_STORED" | b"NOT_FOUND" => Reply::Nothing,
-            _ if text.starts_with(b"VALUE ") => {
-                let digits = text.rsplit(|&byte| byte == b' ').next().unwrap_or_default();
-                let value = block(input, len, digits, b"\r\nEND\r\n")?;
+            b"EN" | b"NOT_STORED" | b"NOT_FOUND" => Reply::Nothing,
+            [b'V', b'A', b' ', digits @ ..] => {
+                let value = block(input, len, digits.trim_ascii_end())?;
                 return Ok(value.map(|(value, len)| (Answer::Final(Reply::Value(value)), len)));
             }
             _ if text.starts_with(b"SERVER_ERROR") => Reply::Failed(text),
@@ -110,10 +114,10 @@ mod tests {
 
     #[test]
     fn a_value_is_parsed_only_once_its_end_has_come() {
-        let input = b"VALUE k 0 5\r\nEND\r\n\r\nEND\r\n";
+        let input = b"VA 4\r\nEN\r\n\r\n";
         let parse = |input| Memcached::parse(Operation::get(b"k"), input).unwrap();
         assert!((0..input.len()).all(|cut| parse(&input[..cut]).is_none()));
-        let value = Answer::Final(Reply::Value(b"END\r\n"));
+        let value = Answer::Final(Reply::Value(b"EN\r\n"));
         assert_eq!(parse(input), Some((value, input.len())));
     }
 

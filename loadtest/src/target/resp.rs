@@ -135,7 +135,7 @@ fn scalar(input: &[u8]) -> Parsed<(u8, &[u8])> {
     match header {
         b"$-1" => Ok(Some(((b'_', &[]), len))),
         [b'$', digits @ ..] => {
-            let value = block(input, len, digits, b"\r\n")?;
+            let value = block(input, len, digits)?;
             Ok(value.map(|(value, len)| ((b'$', value), len)))
         }
         [kind @ (b'+' | b'-' | b':'), text @ ..] => Ok(Some(((*kind, text), len))),

@@ -144,8 +144,8 @@ pub fn line(input: &[u8]) -> Parsed<&[u8]> {
     }
 }
 
-/// The block that begins at `start`, is as long as `digits` say, and is followed by `trailer`.
-pub fn block<'a>(input: &'a [u8], start: usize, digits: &[u8], trailer: &[u8]) -> Parsed<&'a [u8]> {
+/// The block that begins at `start`, is as long as `digits` say, and ends in CRLF.
+pub fn block<'a>(input: &'a [u8], start: usize, digits: &[u8]) -> Parsed<&'a [u8]> {
     let len = digits.iter().try_fold(0, |len: u64, digit| {
         let len = len * 10 + u64::from(char::from(*digit).to_digit(10)?);
         (len <= LARGEST_VALUE as u64).then_some(len)
@@ -153,9 +153,9 @@ pub fn block<'a>(input: &'a [u8], start: usize, digits: &[u8], trailer: &[u8]) -
     let Some(end) = len.map(|len| start + len as usize) else {
         return unexpected(input);
     };
-    match input.get(end..end + trailer.len()) {
+    match input.get(end..end + 2) {
         None => Ok(None),
-        Some(found) if found == trailer => Ok(Some((&input[start..end], end + trailer.len()))),
+        Some(b"\r\n") => Ok(Some((&input[start..end], end + 2))),
         Some(_) => unexpected(input),
     }
 }

@@ -5,13 +5,14 @@
 
 mod fields;
 mod lines;
+mod title;
 mod twitter;
 
 use std::{io::Read, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use self::{fields::Fields, lines::Lines, twitter::Columns};
+use self::{fields::Fields, lines::Lines, title::TitleWatch, twitter::Columns};
 use crate::batch::Verb;
 
 /// What a single column of keys tends to be headed with.
@@ -65,6 +66,7 @@ pub struct Trace {
     /// Whether `lines` is at a request that was not yet returned.
     pending: bool,
     key: Vec<u8>,
+    title: TitleWatch,
 }
 
 impl Trace {
@@ -79,8 +81,16 @@ impl Trace {
             header: None,
             pending: true,
             key: Vec::new(),
+            title: TitleWatch::default(),
         };
         let mut found = trace.advance()?;
+        // Excel's hint at the delimiter.
+        if found
+            && format != Some(Format::Keys)
+            && matches!(trace.lines.text(), [b's', b'e', b'p', b'=', _] | b"sep=")
+        {
+            found = trace.advance()?;
+        }
         if found && format != Some(Format::Keys) {
             let line = trace.lines.number();
             trace
@@ -104,7 +114,8 @@ impl Trace {
 
     /// What was taken for granted while reading.
     pub fn notes(&self) -> Vec<String> {
-        let note = |(line, _): &(u64, _)| format!("Line {line} was taken for a header.");
+        let note =
+            |(line, _): &(u64, _)| format!("Line {line}, and any like it, was taken for a header.");
         self.header.iter().map(note).collect()
     }
 
@@ -169,6 +180,7 @@ impl Trace {
                         self.fields.count()
                     );
                 }
+                self.title.see(self.lines.number(), self.fields.get(0))?;
                 self.fields.get(0)
             }
         };

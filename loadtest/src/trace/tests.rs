@@ -52,7 +52,9 @@ fn a_trace_reads_the_same_however_it_was_saved() {
         let utf16 = |order: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(order).collect();
         let (first, rest) = clean.split_at(3);
         let pack = |text: &[u8]| zstd::encode_all(text, 1).unwrap();
-        let variants: [Vec<u8>; 13] = [
+        let variants: [Vec<u8>; 15] = [
+            format!("sep=,\n{clean}").into(),
+            clean.replace(",10,", ",10.0,").into(),
             marked.clone().into(),
             utf16(u16::to_le_bytes),
             utf16(u16::to_be_bytes),
@@ -99,6 +101,10 @@ fn a_bad_line_is_named_with_its_cause() {
     for (text, message) in [
         ("\r\n\r\n", "no requests"),
         ("key\n", "no requests"),
+        (
+            &format!("My trace\n{}", "7\n".repeat(30)),
+            "from line 1 on looks like a title",
+        ),
         ("a\r\n\r\nb;c\r\n", "line 3: found 2 fields"),
         ("a\n\"b\nc\n", "line 2: a quote is never closed"),
         ("a\0\n\0", "line 1: a NUL byte"),

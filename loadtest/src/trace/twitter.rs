@@ -117,7 +117,9 @@ impl Columns {
             .parse()
             .map_err(|cause: String| anyhow!(cause))?;
         let size = field(self.value_size);
-        let value_size = size.parse().ok().filter(|&size| size <= LARGEST_VALUE);
+        // Spreadsheets and data frames write whole numbers like this.
+        let whole = size.strip_suffix(".0").unwrap_or(&size);
+        let value_size = whole.parse().ok().filter(|&size| size <= LARGEST_VALUE);
         let value_size = value_size.with_context(|| {
             format!("the value size {size:?} is not a whole number of bytes up to 512MiB")
         })?;
