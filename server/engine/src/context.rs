@@ -9,9 +9,6 @@ use crate::key::KeyHash;
 use crate::store::{Entry, EntryId};
 use crate::{Deadline, Keyspace, Version};
 
-/// A buffer that has grown beyond this is not kept for the next operation.
-const KEPT_BUFFER_BYTES: usize = 64 << 10;
-
 #[derive(Default)]
 pub(crate) struct Context {
     pub now: Now,
@@ -43,7 +40,7 @@ impl Context {
     pub fn encode(&mut self, keyspace: &Keyspace, effect: Effect) {
         let value = effect
             .value
-            .filter(|value| keyspace.feed().wants_value(effect.change, value));
+            .filter(|value| keyspace.feed().wants_value(effect.change, value.len()));
         Effect { value, ..effect }.encode(&mut self.effects);
     }
 
@@ -62,11 +59,9 @@ impl Context {
         keyspace.feed().append(
             lanes,
             stamp,
-            &self.effects,
+            &mut self.effects,
             self.written.get_or_insert_default(),
         );
-        self.effects.clear();
-        self.effects.shrink_to(KEPT_BUFFER_BYTES);
     }
 }
 

@@ -5,9 +5,10 @@
 //! table's tag | shard | stripe |  rank  | table's slot
 //! ```
 
-use std::hash::{BuildHasher, Hasher};
+use std::hash::Hasher;
 
-use foldhash::quality::FixedState;
+use foldhash::SharedSeed;
+use foldhash::quality::FoldHasher;
 
 use crate::Error;
 
@@ -87,16 +88,23 @@ impl StripeId {
 
 /// The seeded hash function of a keyspace.
 #[derive(Clone)]
-pub(crate) struct KeyHasher(FixedState);
+pub(crate) struct KeyHasher {
+    seed: u64,
+    /// With the library's fixed one, some keys collide whatever the seed.
+    shared_seed: SharedSeed,
+}
 
 impl KeyHasher {
     pub fn new(seed: u64) -> Self {
-        Self(FixedState::with_seed(seed))
+        Self {
+            seed,
+            shared_seed: SharedSeed::from_u64(seed),
+        }
     }
 
     #[inline]
     pub fn hash(&self, bytes: &[u8]) -> KeyHash {
-        let mut hasher = self.0.build_hasher();
+        let mut hasher = FoldHasher::with_seed(self.seed, &self.shared_seed);
         hasher.write(bytes);
         KeyHash(hasher.finish())
     }

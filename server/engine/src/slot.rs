@@ -160,11 +160,16 @@ impl Slot<'_, '_> {
         self.remove();
     }
 
+    /// Does nothing if the keyspace has become a replica since eviction began.
     pub fn evict(&mut self) {
+        let role = self.keyspace.role();
+        if role == Role::Replica {
+            return;
+        }
         if !matches!(self.entry().map(Entry::content), Some(Content::Shadow(_))) {
             self.worker().count_eviction();
         }
-        match self.keyspace.role() {
+        match role {
             Role::Primary => self.depart(Change::Evicted),
             Role::Replica | Role::Loading => self.remove(),
         }

@@ -61,11 +61,11 @@ impl Lane {
         }
     }
 
-    /// Adds a record, and passes the size of each block that this seals to `sealed`.
+    /// Adds a record, emptying `effects`, and passes the size of each block that this seals to `sealed`.
     pub fn append(
         &mut self,
         (lanes, stamp): (Lanes, u64),
-        effects: &[u8],
+        effects: &mut Vec<u8>,
         meter: &Arc<Meter>,
         mut sealed: impl FnMut(usize),
     ) {
@@ -77,17 +77,24 @@ impl Lane {
         {
             sealed(self.seal());
         }
+        let oversized = len > BLOCK_BYTES;
         let open = self.open.get_or_insert_with(|| Block {
             first: self.head,
-            bytes: Vec::with_capacity(len.max(BLOCK_BYTES)),
+            bytes: Vec::with_capacity(if oversized { 0 } else { BLOCK_BYTES }),
             starts: Vec::with_capacity(128),
-            charge: Charge::new(meter, len.max(BLOCK_BYTES)),
+            charge: Charge::new(meter, BLOCK_BYTES),
         });
         open.starts.push(open.bytes.len() as u16);
-        Record::encode(lanes, stamp, effects, &mut open.bytes);
         self.head = open.end();
-        if len > BLOCK_BYTES {
+        Record::encode_header(lanes, stamp, effects.len(), &mut open.bytes);
+        if oversized {
+            // The effects become the block, so a large value is not in memory a third time.
+            effects.reserve_exact(open.bytes.len());
+            effects.splice(..0, open.bytes.drain(..));
+            open.bytes = std::mem::take(effects);
             sealed(self.seal());
+        } else {
+            open.bytes.append(effects);
         }
     }
 
@@ -95,7 +102,7 @@ impl Lane {
         let Some(mut block) = self.open.take() else {
             return 0;
         };
-        if block.bytes.len() < BLOCK_BYTES * 3 / 4 {
+        if block.bytes.capacity() - block.bytes.len() > BLOCK_BYTES / 4 {
             block.bytes.shrink_to_fit();
         }
         let bytes = block.bytes.capacity() + 2 * block.starts.capacity() + 2 * size_of::<Block>();

@@ -203,7 +203,7 @@ impl Feed {
         self.append(
             Lanes::ALL,
             self.clock.now().nanos,
-            &[],
+            &mut Vec::new(),
             &mut Offsets::default(),
         );
         self.wake_readers();
@@ -267,18 +267,25 @@ impl Feed {
         self.interests.load(Ordering::Relaxed) & interest.bit() != 0
     }
 
-    /// Whether a reader wants this value with this change.
+    /// Whether a reader wants a value of this length with this change.
     #[inline]
-    pub(crate) fn wants_value(&self, change: Change, value: &[u8]) -> bool {
+    pub(crate) fn wants_value(&self, change: Change, bytes: usize) -> bool {
         change.writes_value() && self.serves(Interest::NewValues)
             || self.serves(Interest::AllValues)
-                && value.len() <= self.max_optional_value.load(Ordering::Relaxed)
+                && bytes <= self.max_optional_value.load(Ordering::Relaxed)
     }
 
-    /// Appends one record to all its lanes at once, and moves `written` past it.
-    pub(crate) fn append(&self, lanes: Lanes, stamp: u64, effects: &[u8], written: &mut Offsets) {
+    /// Appends one record to all its lanes at once, and moves `written` past it. The lowest lane
+    /// takes the effects.
+    pub(crate) fn append(
+        &self,
+        lanes: Lanes,
+        stamp: u64,
+        effects: &mut Vec<u8>,
+        written: &mut Offsets,
+    ) {
         let mut sealed = Vec::new();
-        let mut append = |index: usize, lane: &mut Lane, effects| {
+        let mut append = |index: usize, lane: &mut Lane| {
             lane.append((lanes, stamp), effects, &self.meter, |bytes| {
                 sealed.push((index, bytes))
             });
@@ -288,11 +295,11 @@ impl Feed {
         let lock = |index: usize| (index, self.lanes[index].records.lock());
         if lanes.0.is_power_of_two() {
             let (index, mut lane) = lock(lanes.0.trailing_zeros() as usize);
-            append(index, &mut lane, effects);
+            append(index, &mut lane);
         } else {
             let mut locked: Vec<_> = lanes.iter().map(lock).collect();
-            for (nth, (index, lane)) in locked.iter_mut().enumerate() {
-                append(*index, lane, if nth == 0 { effects } else { &[] });
+            for (index, lane) in &mut locked {
+                append(*index, lane);
             }
         }
         if !sealed.is_empty() {

@@ -174,11 +174,10 @@ impl<'a> Record<'a> {
     /// The most bytes that a record has beyond its effects.
     pub(crate) const MAX_HEADER_BYTES: usize = 20;
 
-    pub(crate) fn encode(lanes: Lanes, stamp: u64, effects: &[u8], out: &mut Vec<u8>) {
-        put_varint(out, effects.len() as u64);
+    pub(crate) fn encode_header(lanes: Lanes, stamp: u64, effects_len: usize, out: &mut Vec<u8>) {
+        put_varint(out, effects_len as u64);
         out.extend_from_slice(&lanes.0.to_le_bytes());
         out.extend_from_slice(&stamp.to_le_bytes());
-        out.extend_from_slice(effects);
     }
 
     /// The record at the start of `bytes`, with its effects unchecked.

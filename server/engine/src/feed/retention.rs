@@ -24,7 +24,7 @@ pub(super) struct Retention {
 
 impl Retention {
     pub fn add(&mut self, lane: usize, bytes: usize) {
-        if bytes > self.capacity / 4 && self.giant.is_none_or(|(_, giant)| bytes >= giant / 2) {
+        if bytes > self.capacity / if self.giant.is_some() { 2 } else { 4 } {
             self.giant = Some((self.dropped + self.blocks.len() as u64, bytes));
         }
         self.blocks.push_back((lane, bytes));

@@ -87,7 +87,9 @@ impl PagedHash {
 
     pub fn any_live(&self, now: Now) -> bool {
         let mut fields = self.pages.values().flat_map(|page| page.page().fields());
+        let last_page_is_live = self.due.last().is_some_and(|(due, _)| !due.has_passed(now));
         self.without_deadline > 0
+            || last_page_is_live
             || !self.latest.has_passed(now) && fields.any(|field| field.is_live(now))
     }
 
@@ -136,6 +138,9 @@ impl PagedHash {
             }
         }
         self.file(start, page);
+        if self.due.is_empty() {
+            self.latest = Due(0);
+        }
     }
 
     fn unfile(&mut self, start: u64) -> PageBuf {

@@ -13,6 +13,8 @@ use crate::store::{Boxed, Entry, Store};
 /// Freeing less than this takes no longer than handing it over.
 const LARGE_BYTES: usize = 256 << 10;
 
+const BACKLOG: usize = 4;
+
 #[derive(Default)]
 pub(crate) struct Graveyard {
     objects: Mutex<Vec<Boxed>>,
@@ -32,6 +34,11 @@ impl Graveyard {
             self.objects.lock().push(*boxed);
             self.bell.ring();
         }
+    }
+
+    /// Whether retired stores are piling up.
+    pub fn is_backed_up(&self) -> bool {
+        self.expected_stores.load(Relaxed) + self.stores.lock().len() >= BACKLOG
     }
 
     pub fn expect_store(&self) {

@@ -5,8 +5,9 @@
 use std::ops::ControlFlow;
 
 use super::cleaner::Cleaner;
+use crate::context::Context;
 use crate::expiry::{Finder, sweep};
-use crate::feed::Interest;
+use crate::feed::{Change, Interest};
 use crate::key::StripeId;
 use crate::store::{SEGMENT_BYTES, Store};
 use crate::{Error, Keyspace, Role, Session};
@@ -26,7 +27,7 @@ const ROUNDS_PER_ATTEMPT: usize = 32;
 
 impl Session<'_> {
     /// Makes sure that `incoming` more bytes fit. Inside a transaction, where the cleaner could
-    /// deadlock, it only checks that they will once the locks are gone.
+    /// deadlock, it only checks.
     #[inline]
     pub(crate) fn make_room(&mut self, incoming: usize) -> Result<(), Error> {
         let keyspace = self.keyspace;
@@ -41,7 +42,7 @@ impl Session<'_> {
             }
             .make_room(incoming)
         } else {
-            keyspace.admit(store, incoming)
+            keyspace.admit_locked(store, cx, incoming)
         }
     }
 }
@@ -61,9 +62,26 @@ impl Keyspace {
         limit - RESERVE - if mirrored { limit / 32 } else { 0 }
     }
 
+    /// As [`Keyspace::admit`], under a lock. A transaction can't evict, and keeps all that it has
+    /// replaced, so it may overdraw the limit only by a little.
+    pub(crate) fn admit_locked(
+        &self,
+        store: &Store,
+        cx: &Context,
+        incoming: usize,
+    ) -> Result<(), Error> {
+        self.admit(store, incoming)?;
+        let meter = &self.parts.meter;
+        let overdraft = meter.limit() + meter.limit() / 16 + meter.grace();
+        if cx.journal.is_some() && meter.used() + cx.effects.len() + incoming > overdraft {
+            return Err(Error::OutOfMemory);
+        }
+        Ok(())
+    }
+
     /// Whether a write of `incoming` bytes may go ahead, given what can be done to make room.
     #[inline]
-    pub(crate) fn admit(&self, store: &Store, incoming: usize) -> Result<(), Error> {
+    fn admit(&self, store: &Store, incoming: usize) -> Result<(), Error> {
         if self.has_ample_room(incoming) {
             return Ok(());
         }
@@ -90,9 +108,16 @@ impl Keyspace {
     /// Refuses a key that would not fit even if all others were evicted.
     #[inline]
     pub(crate) fn admit_size(&self, store: &Store, bytes: usize) -> Result<(), Error> {
-        if bytes < SEGMENT_BYTES {
-            return Ok(());
+        if bytes >= SEGMENT_BYTES
+            && let room = self.room_when_empty(store)
+            && bytes > room
+        {
+            return Err(Error::NeverFits { bytes, room });
         }
+        Ok(())
+    }
+
+    fn room_when_empty(&self, store: &Store) -> usize {
         let meter = &self.parts.meter;
         let evictable = store.arena.bytes() + store.count(|tally| &tally.boxed);
         // Much of the rest passes, such as buried values, so only a bounded share counts.
@@ -100,12 +125,7 @@ impl Keyspace {
             .used()
             .saturating_sub(evictable)
             .min(meter.limit() / 2);
-        let room = self.ceiling().saturating_sub(fixed + RESERVE);
-        if bytes <= room {
-            Ok(())
-        } else {
-            Err(Error::NeverFits { bytes, room })
-        }
+        self.ceiling().saturating_sub(fixed + RESERVE)
     }
 }
 
@@ -115,9 +135,11 @@ impl Cleaner<'_> {
         let (keyspace, store) = (self.keyspace, self.store);
         let meter = &keyspace.parts.meter;
         if store.arena.is_in_debt() {
-            // One look for each new segment keeps garbage under half, however fast it is made.
-            for _ in 0..store.arena.settle_debt().min(2) {
-                self.compact(8, SEGMENT_BYTES / 2);
+            // Two for each new segment keep garbage to about half, however fast it is made.
+            for _ in 0..2 * store.arena.settle_debt().min(2) {
+                if !self.compact(8, SEGMENT_BYTES / 2) {
+                    break;
+                }
             }
         }
         if incoming >= SEGMENT_BYTES {
@@ -125,10 +147,25 @@ impl Cleaner<'_> {
             keyspace.admit_size(store, incoming)?;
         }
         let ceiling = keyspace.ceiling();
-        let made = if keyspace.may_evict() {
+        let made = if !keyspace.may_evict() {
+            self.squeeze_in(incoming, || meter.used() + incoming <= ceiling)
+        } else if incoming < SEGMENT_BYTES {
             self.evict_until(|| meter.used() + incoming <= ceiling + meter.grace())
         } else {
-            self.squeeze_in(incoming, || meter.used() + incoming <= ceiling)
+            // The feed takes a copy. And the room is counted as taken while it is being made, or
+            // small writes would keep filling it.
+            let copies = if keyspace.feed().wants_value(Change::Set, incoming) {
+                2
+            } else {
+                1
+            };
+            let reserved = (copies * incoming)
+                .min(keyspace.room_when_empty(store))
+                .cast_signed();
+            meter.add(reserved);
+            let made = self.evict_until(|| meter.used() <= ceiling + meter.grace());
+            meter.add(-reserved);
+            made
         };
         let slack = meter.heap_slack();
         if slack > meter.limit() / 32 + incoming && meter.used() + slack > meter.limit() {
@@ -140,9 +177,14 @@ impl Cleaner<'_> {
     fn evict_until(&mut self, fits: impl Fn() -> bool) -> Result<(), Error> {
         let meter = &self.keyspace.parts.meter;
         let (mut lowest, mut stalls) = (usize::MAX, 0);
-        while !fits() && !self.store.is_retired() {
+        while !fits() && !self.store.is_retired() && self.keyspace.may_evict() {
             if self.keyspace.parts.graveyard.free_objects() {
                 continue;
+            }
+            self.keyspace.feed().wake_readers();
+            if self.keyspace.feed().is_congested() {
+                // Evictions would only pile up for the log, and writers are about to wait for it.
+                break;
             }
             let dead_remain = self.remove_dead().is_break();
             let min_garbage = if dead_remain { 0 } else { WORTH_COMPACTING };
@@ -170,7 +212,10 @@ impl Cleaner<'_> {
             }
         }
         while !fits() && !self.store.is_retired() {
-            if !self.keyspace.parts.graveyard.free_objects() && !self.compact(64, WORTH_SQUEEZING) {
+            let won = self.keyspace.parts.graveyard.free_objects()
+                || self.compact(64, WORTH_SQUEEZING)
+                || self.compact(usize::MAX, WORTH_SQUEEZING);
+            if !won {
                 // What is left is lost at the ends of segments. A copy may overdraw by that much.
                 return match self.keyspace.role() {
                     Role::Primary => Err(Error::OutOfMemory),

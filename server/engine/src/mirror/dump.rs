@@ -38,7 +38,7 @@ impl Keyspace {
         let expires = self.role() == Role::Primary;
         let mut effects = Vec::with_capacity(max_bytes.min(1 << 20) + 1024);
         // Also bounded in steps, since a stretch of dead keys adds no bytes.
-        for _ in 0..max_bytes.max(1).min(KEYS_PER_STEP) {
+        for _ in 0..KEYS_PER_STEP {
             if let Some((key, from)) = cursor.pending.pop() {
                 let next = session.checked(self.key(&key), |slot| {
                     Ok::<_, Error>(
@@ -65,7 +65,8 @@ impl Keyspace {
             }
         }
         if !effects.is_empty() {
-            Record::encode(Lanes::default(), now.nanos, &effects, out);
+            Record::encode_header(Lanes::default(), now.nanos, effects.len(), out);
+            out.append(&mut effects);
         }
         !cursor.is_done()
     }

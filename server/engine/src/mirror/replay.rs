@@ -117,6 +117,9 @@ impl Session<'_> {
             session.cx.relayed = relayed;
             runs(&effects).for_each(|run| session.replay(run, relayed.is_some()));
         });
+        if flushes {
+            self.let_flushed_data_go();
+        }
         Ok(())
     }
 
@@ -139,12 +142,13 @@ impl Session<'_> {
     fn replay(&mut self, run: &[Effect], relay: bool) {
         let (keyspace, first) = (self.keyspace, run[0]);
         if first.change == Change::Flushed {
-            return self.isolated(Scope::Everything, |session| {
+            self.isolated(Scope::Everything, |session| {
                 if relay {
                     session.cx.encode(keyspace, first);
                 }
-                session.swap_store(keyspace.new_store());
+                session.clear();
             });
+            return self.let_flushed_data_go();
         }
         self.locked(self.key(first.key), |slot| {
             for effect in run {

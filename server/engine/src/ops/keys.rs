@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use crate::deadline::{Due, Verdict};
 use crate::feed::Change;
 use crate::hash::{HashEditor, Page, PageBuf};
-use crate::store::{Body, Content, Entry};
+use crate::store::{Body, Content, Entry, SEGMENT_BYTES};
 use crate::{Deadline, Error, ExpireIf, Key, Lifetime, Observer, Scope, Session, Version};
 
 /// What a key must be like for a change to apply.
@@ -130,9 +130,7 @@ impl Session<'_> {
         to: Key,
         condition: Condition,
     ) -> Result<Option<bool>, Error> {
-        let bytes = self.read(from, |entry| {
-            entry.map_or(0, |entry| entry.content().payload())
-        })?;
+        let bytes = self.payload_of(from)?;
         self.atomically(Scope::Keys(&[from, to]), bytes, |session| {
             session.prepare_write(to, bytes)?;
             session.transfer(from, to, condition, |_| Ok(()))
@@ -146,10 +144,21 @@ impl Session<'_> {
         to: Key,
         condition: Condition,
     ) -> Result<Option<bool>, Error> {
-        self.atomically(Scope::Keys(&[from, to]), 0, |session| {
+        let bytes = self.payload_of(from)?;
+        self.atomically(Scope::Keys(&[from, to]), bytes, |session| {
+            // A small value is not refused at the limit, since the old key makes up for it.
+            if bytes >= SEGMENT_BYTES {
+                session.prepare_write(to, bytes)?;
+            }
             session.transfer(from, to, condition, |session| {
                 session.delete(from, Condition::Always).map(drop)
             })
+        })
+    }
+
+    fn payload_of(&mut self, key: Key) -> Result<usize, Error> {
+        self.read(key, |entry| {
+            entry.map_or(0, |entry| entry.content().payload())
         })
     }
 

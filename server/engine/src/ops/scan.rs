@@ -45,9 +45,10 @@ impl Session<'_> {
     pub fn random_key(&mut self) -> Option<Vec<u8>> {
         let mut found = None;
         for start in [self.keyspace.random_below(END), 0] {
-            let mut cursor = Some(start);
+            let (mut cursor, mut effort) = (Some(start), 8_usize);
             while let Some(from) = cursor.filter(|_| found.is_none()) {
-                cursor = self.scan(from, 16, |key, _| {
+                effort = effort.saturating_mul(2);
+                cursor = self.scan(from, effort, |key, _| {
                     found.get_or_insert_with(|| key.to_vec());
                     ControlFlow::Break(())
                 });

@@ -176,8 +176,14 @@ impl Slot<'_, '_> {
     pub(super) fn admit_growth(&self, old_len: usize, new_len: usize) -> Result<(), Error> {
         self.keyspace.check_value(new_len)?;
         self.keyspace.admit_size(self.stripe.store, new_len)?;
+        // A transaction keeps the old value until it ends.
+        let freed = if self.cx.journal.is_some() {
+            0
+        } else {
+            old_len
+        };
         self.keyspace
-            .admit(self.stripe.store, new_len.saturating_sub(old_len))
+            .admit_locked(self.stripe.store, self.cx, new_len.saturating_sub(freed))
     }
 
     /// Expires a large hash whose fields are all dead but not yet all removed, so that its end is

@@ -60,9 +60,28 @@ impl Session<'_> {
                 let flushed = Effect::new(Change::Flushed, &[], Version::NONE, Due::NEVER);
                 session.cx.encode(keyspace, flushed);
             }
-            session.swap_store(keyspace.new_store());
+            session.clear();
             Ok(())
-        })
+        })?;
+        self.let_flushed_data_go();
+        Ok(())
+    }
+
+    /// Drops all data. The whole keyspace must be locked.
+    pub(crate) fn clear(&mut self) {
+        if self.store().arena.bytes() > 0 {
+            self.swap_store(self.keyspace.new_store());
+        }
+    }
+
+    /// A session keeps what it has flushed from being freed, which must not add up.
+    pub(crate) fn let_flushed_data_go(&mut self) {
+        if let Access::Free(epoch) = &mut self.access {
+            epoch.repin();
+            if self.keyspace.parts.graveyard.is_backed_up() {
+                self.keyspace.parts.graveyard.free_stores();
+            }
+        }
     }
 
     /// Runs `body` with the scope locked, and publishes what it did as one record.

@@ -57,8 +57,11 @@ impl DueIndex {
         true
     }
 
-    /// Notes the true earliest deadline of a group.
+    /// Notes the true earliest deadline of a group, unless a rebuild has done away with the group.
     pub fn tighten(&mut self, Group(group): Group, earliest: Due) {
+        if group >= self.groups {
+            return;
+        }
         self.bounds[group] = earliest;
         let block = group / GROUPS_PER_BLOCK;
         self.bounds[self.groups + block] = least(&self.bounds[self.groups_of(block)]);

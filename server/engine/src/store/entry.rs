@@ -334,8 +334,8 @@ impl Entry {
     }
 
     /// Drops the entry without a visit to its segment, which must then be [`Segment::abandon`]ed.
-    pub fn abandon(self) {
-        ManuallyDrop::new(self).take_box();
+    pub fn abandon(self) -> Option<Box<Boxed>> {
+        ManuallyDrop::new(self).take_box()
     }
 
     /// Afterwards the entry holds a meaningless string, and is fit only to be dropped.

@@ -169,11 +169,14 @@ impl Store {
     /// Ends the store's service. Every stripe must be locked, which is what publishes this.
     ///
     /// Its memory is as good as free, so new writes need not evict each other to make room.
+    /// That does not hold while flushes come faster than stores can be freed.
     fn retire(&self) -> Arc<Graveyard> {
         self.retired.store(true, Ordering::Relaxed);
-        let bytes = self.arena.bytes() + self.count(|tally| &tally.boxed);
-        self.written_off.store(bytes, Ordering::Relaxed);
-        self.parts.meter.add(-bytes.cast_signed());
+        if !self.parts.graveyard.is_backed_up() {
+            let bytes = self.arena.bytes() + self.count(|tally| &tally.boxed);
+            self.written_off.store(bytes, Ordering::Relaxed);
+            self.parts.meter.add(-bytes.cast_signed());
+        }
         self.parts.graveyard.expect_store();
         self.parts.graveyard.clone()
     }
@@ -182,15 +185,26 @@ impl Store {
 impl Drop for Store {
     #[allow(unsafe_code)]
     fn drop(&mut self) {
+        // What was written off is about to be subtracted again, piece by piece.
+        let mut written_off = *self.written_off.get_mut();
+        let mut write_back = |bytes: usize| {
+            let bytes = bytes.min(written_off);
+            written_off -= bytes;
+            self.parts.meter.add(bytes.cast_signed());
+        };
         for shard in &mut *self.shards {
-            shard.table.drain().for_each(Entry::abandon);
+            for boxed in shard.table.drain().filter_map(Entry::abandon) {
+                let bytes = boxed.heap_bytes();
+                drop(boxed);
+                write_back(bytes);
+            }
         }
         for segment in self.arena.drain() {
-            // SAFETY: the tables are empty, and a transaction's journal borrows the store.
+            // SAFETY: by this module's rule, entries live only in the tables, which are empty now,
+            // and in the journals of transactions, which end before their locks on this store.
             unsafe { segment.abandon() };
+            write_back(SEGMENT_BYTES);
         }
-        self.parts
-            .meter
-            .add(self.written_off.get_mut().cast_signed());
+        write_back(usize::MAX);
     }
 }

@@ -88,8 +88,13 @@ impl<'a> Body<'a> {
         if value.len() <= MAX_INLINE_BYTES {
             return Self::Text { value, stale_ms };
         }
-        let value = value.into();
-        Object::Text { value, stale_ms }.into_body(meter)
+        // Counted before the copy, which takes long enough for other writers to fill its room.
+        let charge = Charge::new(meter, BOX_BYTES + value.len());
+        let object = Object::Text {
+            value: value.into(),
+            stale_ms,
+        };
+        Self::Boxed(Box::new(Boxed { object, charge }))
     }
 }
 
