@@ -2,6 +2,7 @@
 
 pub mod limits;
 mod reason;
+pub mod slots;
 pub mod units;
 
 pub use reason::Reason;

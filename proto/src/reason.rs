@@ -90,6 +90,12 @@ reasons! {
     Unauthenticated = "UNAUTHENTICATED", Unauthenticated;
     /// The token's role does not allow the operation.
     PermissionDenied = "PERMISSION_DENIED", PermissionDenied;
+    /// A direct call reached a server that does not serve the key's slot. Read the slot map again.
+    Moved = "MOVED", Unavailable;
+    /// No server serves the key's slot just now, as during a failover.
+    NoPrimary = "NO_PRIMARY", Unavailable;
+    /// In a cluster, a transaction's keys are not all in one slot.
+    CrossSlot = "CROSS_SLOT", InvalidArgument;
 }
 
 impl Reason {
