@@ -9,7 +9,7 @@ From the repository's root, with a server at WANE_SERVER or the default address:
 import os
 import time
 
-import grpc
+import grpc  # type: ignore[import-untyped, unused-ignore]
 
 IDLE_LIMIT_MS = 2000
 SESSION = b"session:7f3a"
