@@ -14,7 +14,10 @@ use std::{
 use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::{Ping, PingPong, RecvStream, server::SendResponse};
-use http::{HeaderMap, Request, header::AUTHORIZATION};
+use http::{
+    HeaderMap, Request, Response, StatusCode,
+    header::{AUTHORIZATION, CONTENT_TYPE},
+};
 use tokio::{
     io,
     time::{Instant, sleep, sleep_until, timeout, timeout_at},
@@ -160,7 +163,6 @@ impl<S: io::AsyncRead + io::AsyncWrite + Unpin> Calls<'_, S> {
     }
 
     fn begin(&mut self, (request, respond): Call) {
-        let responder = Responder::new(respond);
         let grant = self.link.node.access.authenticate(token(request.headers()));
         match (&grant, &mut self.unauthenticated) {
             (Ok(_), Some(_)) => self.trust(),
@@ -169,7 +171,10 @@ impl<S: io::AsyncRead + io::AsyncWrite + Unpin> Calls<'_, S> {
             (Err(_), Some(_)) => self.count_unauthenticated(),
             (_, None) => {}
         }
-        let link = self.link.clone();
+        if !is_grpc(request.headers()) {
+            return turn_away(respond);
+        }
+        let (link, responder) = (self.link.clone(), Responder::new(respond));
         let path = request.uri().path();
         let name = path
             .strip_prefix("/wane.v1.CacheService/")
@@ -215,6 +220,19 @@ impl<S: io::AsyncRead + io::AsyncWrite + Unpin> Calls<'_, S> {
         self.unauthenticated = None;
         self.http2.set_target_window_size(CONNECTION_WINDOW);
     }
+}
+
+fn is_grpc(headers: &HeaderMap) -> bool {
+    let content_type = headers.get(CONTENT_TYPE);
+    content_type.is_some_and(|name| name.as_bytes().starts_with(b"application/grpc"))
+}
+
+/// A gRPC error comes with the HTTP status 200, which another client would take for success.
+fn turn_away(mut respond: SendResponse<Bytes>) {
+    let mut response = Response::new(());
+    *response.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
+    // A client that has gone needs no answer.
+    let _ = respond.send_response(response, true);
 }
 
 fn token(headers: &HeaderMap) -> Option<&[u8]> {

@@ -2,7 +2,12 @@
 
 use std::{process::Command, time::Duration};
 
+use http_body_util::{BodyExt, Full};
+use prost::Message;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tokio::{io::AsyncReadExt, net::TcpStream, time::timeout};
+use tonic::body::Body;
+use tower::ServiceExt;
 use wane_proto::{
     limits::{MAX_FIELDS, MAX_OPERATIONS},
     v1::{operation::Kind, *},
@@ -167,4 +172,54 @@ async fn running_out_of_file_descriptors_does_not_stop_the_server() {
         server.cache().get(get("k")).await.ok()
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_request_that_is_not_grpc_gets_an_http_error() {
+    let server = Server::start(&[]);
+    let request = http::Request::get("/readyz").body(Body::empty()).unwrap();
+    let response = server.channel().oneshot(request).await.unwrap();
+    assert_eq!(response.status(), http::StatusCode::UNSUPPORTED_MEDIA_TYPE);
+}
+
+#[tokio::test]
+async fn damaged_messages_are_answered_and_never_stop_the_server() {
+    let server = Server::start(&[]);
+    let operations = operations([
+        Kind::Set(set_for("k", "1", 60_000)),
+        Kind::Get(get("k")),
+        Kind::Increment(increment("k", 1)),
+        Kind::HashSet(hash_set("h", &[("f", "v")])),
+        Kind::HashGetAll(Default::default()),
+    ]);
+    let batch = BatchRequest {
+        operations: operations.clone(),
+    };
+    let txn = TxnRequest {
+        then_operations: operations,
+        ..Default::default()
+    };
+    let mut random = StdRng::seed_from_u64(1);
+    let mut channel = server.channel();
+    for (method, sound) in [
+        ("Batch", batch.encode_to_vec()),
+        ("Txn", txn.encode_to_vec()),
+    ] {
+        let framed = [&[0][..], &(sound.len() as u32).to_be_bytes(), &sound].concat();
+        for _ in 0..300 {
+            let mut damaged = framed.clone();
+            for _ in 0..random.random_range(1..3) {
+                damaged[random.random_range(0..framed.len())] = random.random();
+            }
+            let request = http::Request::post(format!("/wane.v1.CacheService/{method}"))
+                .header("content-type", "application/grpc")
+                .body(Body::new(Full::new(bytes(damaged))));
+            let response = (&mut channel).oneshot(request.unwrap()).await.unwrap();
+            if !response.headers().contains_key("grpc-status") {
+                let body = response.into_body().collect().await.unwrap();
+                assert_eq!(body.trailers().unwrap()["grpc-status"], "0");
+            }
+        }
+    }
+    assert!(!server.log().contains("panicked"));
 }

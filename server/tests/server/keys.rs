@@ -236,7 +236,9 @@ async fn bad_input_gets_its_reason_and_changes_nothing() {
 async fn a_pipeline_answers_its_batches_in_order() {
     let server = Server::start(&[]);
     let (requests, mut responses) = pipeline(&mut server.cache()).await;
-    let sizes = [1, 0, 31, 32, 33, 3000].into_iter().chain(std::iter::repeat_n(1, 20_000));
+    let sizes = [1, 0, 31, 32, 33, 3000]
+        .into_iter()
+        .chain(std::iter::repeat_n(1, 20_000));
     let to_send = sizes.clone();
     tokio::spawn(async move {
         for size in to_send {
@@ -388,4 +390,19 @@ async fn active_expiry_can_be_switched_and_shows_in_the_statistics() {
     );
     admin.flush(FlushRequest {}).await.unwrap();
     assert_eq!(value(&mut cache, "stays").await, None);
+}
+
+#[tokio::test]
+async fn writes_that_are_not_confirmed_are_unknown_and_other_outcomes_stand() {
+    let server = Server::start(&["--sync-replicas", "1", "--sync-timeout", "20ms"]);
+    let kinds = [
+        Kind::Set(set("k", "v")),
+        Kind::Get(get("k")),
+        Kind::Increment(increment("k", 1)),
+    ];
+    let outcomes = batch(&mut server.cache(), kinds).await;
+    assert_eq!(
+        reasons(&outcomes),
+        ["OUTCOME_UNKNOWN", "ok", "NOT_AN_INTEGER"]
+    );
 }

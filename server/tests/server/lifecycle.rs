@@ -93,8 +93,9 @@ async fn a_signal_ends_open_streams_and_the_process_cleanly() {
 }
 
 #[tokio::test]
-async fn a_busy_pipeline_ends_with_a_status_after_whole_answers() {
-    let mut server = Server::start(&[]);
+async fn a_draining_pipeline_has_applied_exactly_what_it_answered() {
+    let data = tempfile::tempdir().unwrap();
+    let mut server = Server::start(&["--data-dir", data.path().to_str().unwrap()]);
     let (requests, mut responses) = pipeline(&mut server.cache()).await;
     let request = PipelineRequest {
         operations: operations(vec![Kind::Increment(increment("n", 1)); 50]),
@@ -113,6 +114,9 @@ async fn a_busy_pipeline_ends_with_a_status_after_whole_answers() {
     };
     assert_eq!(reason(end), "SHUTTING_DOWN");
     assert!(server.wait().success());
+    server.restart();
+    let applied = value(&mut server.cache(), "n").await;
+    assert_eq!(applied, Some((50 * answered).to_string()));
 }
 
 #[tokio::test]

@@ -7,8 +7,8 @@ use tempfile::TempDir;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
 
 use crate::{
-    calls::get,
-    fixture::{Cache, Server},
+    calls::{get, set},
+    fixture::{Cache, Server, eventually},
 };
 
 /// A certificate authority, with a folder of `ca.pem`, and a `cert.pem` and `key.pem` for loopback.
@@ -111,4 +111,38 @@ fn a_file_of_the_wrong_kind_stops_the_start_by_name() {
     let [cert, key] = ["cert.pem", "key.pem"].map(|file| authority.path(file));
     let log = Server::refusal(&["--tls-cert", &key, "--tls-key", &cert]);
     assert!(log.contains("key.pem holds no PEM certificate"), "{log}");
+}
+
+#[tokio::test]
+async fn a_replica_reaches_its_primary_over_mutual_tls_and_checks_it() {
+    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    let [cert, key, ca] = ["cert.pem", "key.pem", "ca.pem"].map(|file| ours.path(file));
+    let tls = [
+        "--tls-cert",
+        &cert,
+        "--tls-key",
+        &key,
+        "--tls-client-ca",
+        &ca,
+    ];
+    let primary = Server::start(&tls);
+    connect(&primary, &ours, Some(&ours))
+        .set(set("k", "v"))
+        .await
+        .unwrap();
+
+    let (address, trusted) = (primary.address("grpc").to_string(), theirs.path("ca.pem"));
+    let replica =
+        Server::spawn(&[&tls[..], &["--replica-of", &address, "--peer-ca", &trusted]].concat());
+    replica.wait_for_log("invalid peer certificate");
+    fs::copy(&ca, &trusted).unwrap();
+    let mut cache = connect(&replica, &ours, Some(&ours));
+    let copied = async || {
+        cache
+            .get(get("k"))
+            .await
+            .ok()
+            .filter(|got| got.get_ref().found)
+    };
+    eventually("the replica has the key", copied).await;
 }
