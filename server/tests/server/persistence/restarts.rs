@@ -190,7 +190,7 @@ async fn directory_of_format_1_still_opens() {
         fs::copy(file.path(), data.0.path().join(file.file_name())).unwrap();
     }
     // The sample's server was promoted while it followed this address, so nothing connects to it.
-    let server = data.start(&["--replica-of", "primary.invalid:50051"]);
+    let server = data.start(&["--replica-of", "127.0.0.1:0"]);
     assert_eq!(
         stats(&server).await.replication.unwrap().role(),
         Role::Primary
