@@ -35,8 +35,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let node = Arc::new(Node::new(&config, keyspace, upkeep.idle_resident_bytes())?);
 
     let listeners = Listeners::new(&config.listener, node.clone(), threads.dealer());
-    let listening = config.grpc.listen;
-    listeners.open(listening, Grpc::new(&node)?)?;
+    let listening = listeners.open(config.grpc.listen, Grpc::new(&node)?)?;
 
     tracing::info!(
         version = env!("CARGO_PKG_VERSION"),

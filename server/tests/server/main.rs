@@ -3,11 +3,14 @@
 mod access;
 mod bounds;
 mod calls;
+mod contents;
 mod fixture;
 mod hashes;
 mod keys;
 mod leases;
 mod lifecycle;
+mod persistence;
+mod replication;
 mod tls;
 mod txn;
 mod watch;
