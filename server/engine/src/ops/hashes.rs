@@ -1,6 +1,7 @@
 //! Operations on the fields of hashes.
 
 use crate::deadline::{Due, Verdict};
+use crate::expiry::{Expiry, Finder};
 use crate::feed::Change;
 use crate::hash::{Fields, HashEditor, Page};
 use crate::key::check_length;
@@ -211,7 +212,11 @@ impl Session<'_> {
             }
             let mut hash = HashEditor::open(slot)?;
             let result = edit(&mut hash)?;
-            Ok((result, hash.close(farewell)))
+            let emptied = hash.close(farewell);
+            if emptied && farewell == Change::Expired {
+                slot.count(Expiry::Key { finder: Finder::Lazy, lag_us: 0 });
+            }
+            Ok((result, emptied))
         })
     }
 }
