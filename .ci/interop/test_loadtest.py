@@ -1,6 +1,7 @@
 """`wane-loadtest` against Wane, its peers, and a server that misbehaves on purpose."""
 
 import contextlib
+import itertools
 import json
 import os
 import signal
@@ -192,6 +193,25 @@ def test_a_refused_token_or_a_closed_port_is_explained(start_server, tmp_path):
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         assert f"cannot reach {address}" in loadtest("--server", address, status=3)
+
+
+def test_without_arguments_it_runs_and_ctrl_c_prints_what_it_has():
+    reads = itertools.count()
+    reading = threading.Event()
+
+    def counting(value):
+        if next(reads) > 100:
+            reading.set()
+        return bulk(value)
+
+    with faulty(counting) as server:
+        address = server.removeprefix("--server=")
+        process = spawn(env={**os.environ, "WANE_SERVER": address})
+        assert reading.wait(2 * PATIENCE)
+        process.send_signal(signal.SIGINT)
+        result = finish(process, status=130)
+    assert result["interrupted"]
+    assert result["description"].startswith("100k keys")
 
 
 def test_a_preset_sweep_makes_a_self_contained_page(server, tmp_path):

@@ -12,7 +12,7 @@ use wane_proto::v1::{GetRequest, GetResponse};
 use crate::outcome::Outcome;
 
 /// HTTP/2 windows as large as Wane's, so that neither side waits on flow control.
-const WINDOW: u32 = 1 << 20;
+const WINDOW: u32 = 256 << 10;
 
 #[derive(Args, Debug)]
 pub struct EmptyHandler {
@@ -30,7 +30,7 @@ impl EmptyHandler {
         Server::builder()
             .tcp_nodelay(true)
             .initial_stream_window_size(WINDOW)
-            .initial_connection_window_size(WINDOW)
+            .initial_connection_window_size(256 * WINDOW)
             .serve(SocketAddr::from(([127, 0, 0, 1], self.port)), service)
             .await?;
         Ok(Outcome::Done)

@@ -248,7 +248,7 @@ impl<'a> Comparison<'a> {
         }
         let seats = self.machine.seats(true);
         let method = format!(
-            "Medians of {} interleaved repeats on loopback. Unless said, the server is pinned to \
+            "Medians on loopback; interleaved repeats: {}. Unless said, the server is pinned to \
              CPU {} and the generator to CPU {}, keys have 20 bytes, values 100, and TTLs an hour.",
             self.repeats, seats.server[0], seats.generator[0]
         );

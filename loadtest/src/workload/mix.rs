@@ -117,10 +117,11 @@ impl Ttls {
         choice.map(|(low, _)| low)
     }
 
-    /// The same mix where time runs `factor` times as fast.
+    /// The same mix where time runs `factor` times as fast, down to the millisecond that servers take.
     pub fn compressed(mut self, factor: f64) -> Self {
+        let shorten = |ttl| compress(ttl, factor).max(Duration::from_millis(1));
         for (choice, _) in &mut self.choices {
-            *choice = choice.map(|(low, high)| (compress(low, factor), compress(high, factor)));
+            *choice = choice.map(|(low, high)| (shorten(low), shorten(high)));
         }
         self
     }

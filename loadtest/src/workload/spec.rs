@@ -159,7 +159,10 @@ impl Flags {
             if compression == 1.0 {
                 String::new()
             } else {
-                format!(", with time compressed {compression:.1}×")
+                format!(
+                    ", with time compressed {} times",
+                    Unit::Count.show(compression)
+                )
             },
             describe(&workload.verbs, |verb| format!("{verb:?}").to_lowercase()),
             if workload.look_aside {
@@ -234,12 +237,20 @@ fn span(unit: Unit, low: f64, high: f64) -> String {
     format!("{} to {}", unit.show(low), unit.show(high))
 }
 
+/// Choices that read the same, such as `get` and `gets`, are shown as one.
 fn describe<T: Copy>(mix: &Mix<T>, name: impl Fn(T) -> String) -> String {
-    let parts = mix.shares().map(|(choice, share)| match share {
-        1.0 => name(choice),
-        _ => format!("{} ({:.0}%)", name(choice), share * 100.0),
-    });
-    parts.collect::<Vec<_>>().join(", ")
+    let mut parts: Vec<(String, f64)> = Vec::new();
+    for (name, share) in mix.shares().map(|(choice, share)| (name(choice), share)) {
+        match parts.iter_mut().find(|(known, _)| *known == name) {
+            Some((_, sum)) => *sum += share,
+            None => parts.push((name, share)),
+        }
+    }
+    if let [(name, _)] = &parts[..] {
+        return name.clone();
+    }
+    let show = |(name, share): &(String, f64)| format!("{name} ({:.0}%)", share * 100.0);
+    parts.iter().map(show).collect::<Vec<_>>().join(", ")
 }
 
 #[cfg(test)]
