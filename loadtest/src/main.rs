@@ -1,7 +1,7 @@
 //! Load tests, trace replay and side-by-side runs for Wane, Redis-protocol servers and memcached.
 //!
 //! A `workload` or a `trace` fills a `batch`; a `session` sends it to a `target`, has the `audit`
-//! check the replies and adds to a `tally`. `run`, `replay` and `compare` turn those into a `report`.
+//! check the replies and adds to a `tally`. `run`, `replay` and `compare` make a `report` of it.
 
 // Much of the crate serves `compare` alone, which needs Linux.
 #![cfg_attr(not(target_os = "linux"), allow(dead_code))]

@@ -71,7 +71,7 @@ pub struct Playback {
     /// Write a key after a read missed it in Twitter's format too, as always with a key a line
     #[arg(long)]
     pub look_aside: bool,
-    /// Follow the trace's timestamps and TTLs, this many times as fast [default: send at full speed]
+    /// Follow the trace's timestamps and TTLs, this many times as fast [default: full speed]
     #[arg(long, value_name = "FACTOR", value_parser = flags::factor)]
     pub speed: Option<f64>,
     /// How many connections to use; one keeps the trace's order

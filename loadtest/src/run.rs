@@ -154,7 +154,7 @@ impl Run {
             .await
             .is_none()
         {
-            // What a healthy server has in flight comes back at once; a stalled one isn't waited for.
+            // A healthy server answers at once; a stalled one isn't waited for.
             let _ = timeout(LAP, traffic.stop()).await;
         }
         recording.add(&traffic.lap());

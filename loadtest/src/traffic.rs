@@ -1,4 +1,4 @@
-//! Drives a workload over many connections, in a closed or an open loop, and measures stretches of it.
+//! Drives a workload over many connections, in a closed or an open loop, and measures it.
 
 use std::{
     sync::{

@@ -181,7 +181,7 @@ impl fmt::Display for Table {
     }
 }
 
-/// Text from a server or a file, with control characters spelled out so that no terminal obeys them.
+/// Text from a server or a file, with control characters spelled out for the terminal.
 pub fn printable(text: &str) -> String {
     let spell = |c: char| {
         if c.is_control() {

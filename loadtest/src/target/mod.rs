@@ -138,7 +138,7 @@ impl Target {
         let connect = async {
             anyhow::Ok(match self.protocol {
                 Protocol::Pipeline => Connection::Pipeline(grpc::Pipeline::open(self).await?),
-                Protocol::Unary => Connection::Unary(grpc::Unary::open(self).await?),
+                Protocol::Unary => Connection::Unary(grpc::Unary::open(self).await?.into()),
                 Protocol::Client => Connection::Client(client::Batching::open(self).await?),
                 Protocol::Resp => Connection::Resp(resp::open(self).await?),
                 Protocol::Memcached => Connection::Memcached(memcached::open(self).await?),
@@ -174,7 +174,7 @@ impl<F: FnMut(usize, Reply) + Send> OnReply for F {}
 
 pub enum Connection {
     Pipeline(grpc::Pipeline),
-    Unary(grpc::Unary),
+    Unary(Box<grpc::Unary>),
     Client(client::Batching),
     Resp(text::Socket<resp::Resp>),
     Memcached(text::Socket<memcached::Memcached>),

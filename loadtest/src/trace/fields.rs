@@ -25,7 +25,7 @@ impl Fields {
         }
     }
 
-    /// The delimiter that a line has most of. `|` is common in keys, so it takes a whole row's worth.
+    /// The delimiter that a line has most of. `|` is common in keys, so it takes a row's worth.
     pub fn delimiter_of(line: &[u8]) -> Option<u8> {
         let count = |delimiter: &u8| memchr::memchr_iter(*delimiter, line).count();
         let found = DELIMITERS.into_iter().rev();

@@ -117,7 +117,7 @@ impl Ttls {
         choice.map(|(low, _)| low)
     }
 
-    /// The same mix where time runs `factor` times as fast, down to the millisecond that servers take.
+    /// The same mix where time runs `factor` times as fast, down to a millisecond.
     pub fn compressed(mut self, factor: f64) -> Self {
         let shorten = |ttl| compress(ttl, factor).max(Duration::from_millis(1));
         for (choice, _) in &mut self.choices {

@@ -92,7 +92,7 @@ struct Spec {
     /// Write a key after a read missed it
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     look_aside: Option<bool>,
-    /// Divide TTLs by this [default: 1; for a preset, so that its commonest TTL is a fifth of the run]
+    /// Divide TTLs by this [default: 1; a preset's commonest TTL becomes a fifth of the run]
     #[arg(long, value_name = "FACTOR", value_parser = flags::factor)]
     time_compression: Option<f64>,
 }

@@ -25,7 +25,8 @@ pub const SCENARIO: Scenario = Scenario {
     work: |setup| {
         let [limit, keys, reads] = sizes(setup).map(|size| size as f64);
         format!(
-            "Look-aside: {} reads of {} keys, alpha {ALPHA}, values of {VALUE_SIZE} bytes, a limit of {}.",
+            "Look-aside: {} reads of {} keys, alpha {ALPHA}, values of {VALUE_SIZE} bytes, \
+             a limit of {}.",
             Unit::Count.show(reads),
             Unit::Count.show(keys),
             Unit::Bytes.show(limit)

@@ -23,7 +23,8 @@ pub const SCENARIO: Scenario = Scenario {
     work: |setup| {
         let keys = setup.shown_keys();
         format!(
-            "50 connections, {keys} random keys, a gRPC call for each. Calls a second of server CPU."
+            "50 connections, {keys} random keys, a gRPC call for each. Calls a second of \
+             server CPU."
         )
     },
     contenders: &[Wane, EmptyHandler],
