@@ -12,6 +12,10 @@ use crate::codec::{Decoder, put_string, put_varint};
 use crate::deadline::Due;
 
 const HEADER_BYTES: usize = size_of::<u64>();
+const MAX_FIELD_HEADER_BYTES: usize = 16;
+
+/// A page grows by this much beyond its need, so that most writes don't move it.
+const SPARE_BYTES: usize = 128;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Page<'a>(&'a [u8]);
@@ -45,11 +49,17 @@ impl<'a> Page<'a> {
     }
 
     pub fn get(self, name: &[u8]) -> Option<Field<'a>> {
-        self.fields().find(|field| field.name == name)
+        self.find(name).map(|(field, _)| field)
     }
 
     pub fn fields(self) -> impl Iterator<Item = Field<'a>> {
         self.spans().map(|(field, _)| field)
+    }
+
+    fn find(self, name: &[u8]) -> Option<(Field<'a>, Range<usize>)> {
+        // Names tend to differ at their ends, which spares most full comparisons.
+        self.spans()
+            .find(|(field, _)| field.name.last() == name.last() && field.name == name)
     }
 
     fn spans(self) -> impl Iterator<Item = (Field<'a>, Range<usize>)> {
@@ -88,14 +98,24 @@ impl PageBuf {
         Page(&self.0)
     }
 
-    /// Gives back spare capacity, and returns the size.
-    pub fn shrink(&mut self) -> usize {
-        self.0.shrink_to_fit();
-        self.0.len()
+    pub fn heap_bytes(&self) -> usize {
+        self.0.capacity()
+    }
+
+    /// Gives back spare capacity, if there is much.
+    pub fn shrink(&mut self) {
+        if self.0.capacity() > self.0.len() + 2 * SPARE_BYTES {
+            self.0.shrink_to(self.0.len() + SPARE_BYTES);
+        }
     }
 
     /// Adds a field whose name is not there.
     pub fn push(&mut self, field: Field) {
+        let needed = MAX_FIELD_HEADER_BYTES + field.name.len() + field.value.len();
+        if self.0.capacity() - self.0.len() < needed {
+            self.0
+                .reserve_exact(needed + SPARE_BYTES.max(self.0.len() / 16));
+        }
         let head = field.name.len() as u64 * 2 + u64::from(field.deadline.is_some());
         put_varint(&mut self.0, head);
         self.0.extend_from_slice(field.name);
@@ -109,7 +129,7 @@ impl PageBuf {
     /// Puts `new` in the place of the field called `name`, or at the end; `None` removes it.
     /// Returns the value's length and the deadline of the field that was there.
     pub fn replace(&mut self, name: &[u8], new: Option<Field>) -> Option<(usize, Due)> {
-        let found = self.page().spans().find(|(field, _)| field.name == name);
+        let found = self.page().find(name);
         let old = found.map(|(field, span)| (field.value.len(), field.due(), span));
         let end = self.0.len();
         if let Some(field) = new {

@@ -122,57 +122,82 @@ impl PagedHash {
 
     /// Sets the field called `name`, or with `None` removes it.
     pub fn replace(&mut self, name: &[u8], new: Option<Field>) {
-        let start = self.page_for(self.hasher.hash(name).0).0;
-        let mut page = self.unfile(start);
-        if let Some((value_len, due)) = page.replace(name, new) {
+        let mut pages = self.pages.range_mut(..=self.hasher.hash(name).0);
+        let (&start, page) = pages.next_back().expect("a page for 0");
+        let (was_due, was_bytes) = (page.page().earliest(), page.heap_bytes());
+        let old = page.replace(name, new);
+        page.shrink();
+        self.charge
+            .set(self.charge.bytes() - was_bytes + page.heap_bytes());
+        let (due, len) = (page.page().earliest(), page.page().bytes().len());
+        let emptied = page.page().is_empty() && start != 0;
+        self.reindex(start, was_due, due);
+        if emptied {
+            // Its range passes to the page before it.
+            self.unfile(start);
+        } else if len > PAGE_BYTES {
+            self.split(start);
+        }
+
+        if let Some((value_len, due)) = old {
             self.len -= 1;
             self.payload -= name.len() + value_len;
             self.without_deadline -= usize::from(due == Due::NEVER);
         }
+        match new.map(|field| field.due()) {
+            Some(Due::NEVER) => self.without_deadline += 1,
+            Some(due) => self.latest = self.latest.max(due),
+            None => {}
+        }
         if let Some(field) = new {
             self.len += 1;
             self.payload += name.len() + field.value.len();
-            match field.due() {
-                Due::NEVER => self.without_deadline += 1,
-                due => self.latest = self.latest.max(due),
-            }
         }
-        self.file(start, page);
         if self.due.is_empty() {
             self.latest = Due(0);
         }
     }
 
-    fn unfile(&mut self, start: u64) -> PageBuf {
-        let page = self.pages.remove(&start).expect("the page was just found");
-        self.due.remove(&(page.page().earliest(), start));
-        self.charge
-            .set(self.charge.bytes() - page.page().bytes().len() - BYTES_PER_PAGE);
-        page
+    /// Halves a page until each part is small enough or has a single field.
+    fn split(&mut self, start: u64) {
+        let page = self.pages[&start].page();
+        let overfull = page.bytes().len() > PAGE_BYTES;
+        let Some(middle) = overfull.then(|| self.middle(page)).flatten() else {
+            return;
+        };
+        let mut halves = [PageBuf::new(Page::EMPTY), PageBuf::new(Page::EMPTY)];
+        for field in page.fields() {
+            halves[usize::from(self.hasher.hash(field.name).0 >= middle)].push(field);
+        }
+        self.unfile(start);
+        for (start, half) in [start, middle].into_iter().zip(halves) {
+            self.file(start, half);
+            self.split(start);
+        }
     }
 
-    /// An empty page leaves its range to the one before, and an overfull one is split.
-    fn file(&mut self, start: u64, mut page: PageBuf) {
-        if page.page().is_empty() && start != 0 {
-            return;
-        }
-        if page.page().bytes().len() > PAGE_BYTES
-            && let Some(middle) = self.middle(page.page())
-        {
-            let mut halves = [PageBuf::new(Page::EMPTY), PageBuf::new(Page::EMPTY)];
-            for field in page.page().fields() {
-                halves[usize::from(self.hasher.hash(field.name).0 >= middle)].push(field);
-            }
-            let [lower, upper] = halves;
-            self.file(start, lower);
-            return self.file(middle, upper);
-        }
+    fn file(&mut self, start: u64, page: PageBuf) {
         self.charge
-            .set(self.charge.bytes() + page.shrink() + BYTES_PER_PAGE);
-        if page.page().earliest() != Due::NEVER {
-            self.due.insert((page.page().earliest(), start));
-        }
+            .set(self.charge.bytes() + page.heap_bytes() + BYTES_PER_PAGE);
+        self.reindex(start, Due::NEVER, page.page().earliest());
         self.pages.insert(start, page);
+    }
+
+    fn unfile(&mut self, start: u64) {
+        if let Some(page) = self.pages.remove(&start) {
+            self.charge
+                .set(self.charge.bytes() - page.heap_bytes() - BYTES_PER_PAGE);
+            self.reindex(start, page.page().earliest(), Due::NEVER);
+        }
+    }
+
+    fn reindex(&mut self, start: u64, was_due: Due, due: Due) {
+        if was_due != due {
+            self.due.remove(&(was_due, start));
+            if due != Due::NEVER {
+                self.due.insert((due, start));
+            }
+        }
     }
 
     /// A hash that has some of the page's fields below it, and some at or above it.

@@ -214,7 +214,10 @@ impl Session<'_> {
             let result = edit(&mut hash)?;
             let emptied = hash.close(farewell);
             if emptied && farewell == Change::Expired {
-                slot.count(Expiry::Key { finder: Finder::Lazy, lag_us: 0 });
+                slot.count(Expiry::Key {
+                    finder: Finder::Lazy,
+                    lag_us: 0,
+                });
             }
             Ok((result, emptied))
         })
