@@ -20,6 +20,17 @@ macro_rules! do_nothing {
             type PipelineStream = Empty<Result<PipelineResponse, Status>>;
             type WatchStream = Empty<Result<WatchResponse, Status>>;
 
+            async fn pipeline(
+                &self,
+                _: Request<Streaming<PipelineRequest>>,
+            ) -> Answer<Self::PipelineStream> {
+                Ok(Response::new(tokio_stream::empty()))
+            }
+
+            async fn watch(&self, _: Request<WatchRequest>) -> Answer<Self::WatchStream> {
+                Ok(Response::new(tokio_stream::empty()))
+            }
+
             $(async fn $method(&self, _: Request<$request>) -> Answer<$response> {
                 Ok(Response::new(Default::default()))
             })*
@@ -36,8 +47,6 @@ do_nothing! {
     ttl(TtlRequest) -> TtlResponse;
     increment(IncrementRequest) -> IncrementResponse;
     batch(BatchRequest) -> BatchResponse;
-    pipeline(Streaming<PipelineRequest>) -> Self::PipelineStream;
-    watch(WatchRequest) -> Self::WatchStream;
     scan(ScanRequest) -> ScanResponse;
     txn(TxnRequest) -> TxnResponse;
     get_or_lease(GetOrLeaseRequest) -> GetOrLeaseResponse;

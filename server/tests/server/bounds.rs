@@ -15,18 +15,14 @@ use wane_proto::{
 
 use crate::{
     calls::*,
+    contents::stats,
     fixture::{PATIENCE, Server, eventually, reason},
 };
 
 const MIB: usize = 1 << 20;
 
 async fn resident_bytes(server: &Server) -> usize {
-    let stats = server
-        .admin()
-        .stats(StatsRequest {})
-        .await
-        .unwrap()
-        .into_inner();
+    let stats = stats(server).await;
     stats.memory.unwrap().resident_bytes as usize
 }
 

@@ -11,6 +11,7 @@ use wane_proto::v1::{
 
 use crate::{
     calls::*,
+    contents::stats,
     fixture::{Server, eventually, reason},
 };
 
@@ -328,14 +329,6 @@ async fn a_cursor_from_before_a_restart_is_refused() {
 async fn active_expiry_can_be_switched_and_shows_in_the_statistics() {
     let server = Server::start(&["--hz", "50"]);
     let (mut cache, mut admin) = (server.cache(), server.admin());
-    let stats = async || {
-        server
-            .admin()
-            .stats(StatsRequest {})
-            .await
-            .unwrap()
-            .into_inner()
-    };
     let change = |active, hz| ConfigureRequest {
         settings: Some(Settings {
             active_expiry: Some(active),
@@ -363,7 +356,7 @@ async fn active_expiry_can_be_switched_and_shows_in_the_statistics() {
     )
     .await;
     cache.set(set("stays", "v")).await.unwrap();
-    let before = stats().await;
+    let before = stats(&server).await;
     assert_eq!(
         before.shards.iter().map(|shard| shard.keys).sum::<u64>(),
         101
@@ -375,7 +368,7 @@ async fn active_expiry_can_be_switched_and_shows_in_the_statistics() {
 
     admin.configure(change(true, None)).await.unwrap();
     let expired = async || {
-        stats()
+        stats(&server)
             .await
             .total
             .filter(|total| total.expired_actively == 100)

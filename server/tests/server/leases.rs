@@ -5,6 +5,7 @@ use wane_proto::v1::*;
 
 use crate::{
     calls::*,
+    contents::stats,
     fixture::{Cache, Server, eventually, reason},
 };
 
@@ -39,12 +40,7 @@ async fn a_thousand_callers_of_a_missing_key_compute_it_once() {
     let holder = callers.join_next().await.unwrap().unwrap();
     assert_eq!(holder.state(), LeaseState::Granted);
     eventually("all callers wait", async || {
-        let stats = server
-            .admin()
-            .stats(StatsRequest {})
-            .await
-            .unwrap()
-            .into_inner();
+        let stats = stats(&server).await;
         (stats.server?.operations == 1000).then_some(())
     })
     .await;

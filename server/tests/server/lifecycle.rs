@@ -9,6 +9,7 @@ use wane_proto::v1::{operation::Kind, *};
 
 use crate::{
     calls::*,
+    contents::stats,
     fixture::{Server, Signal, reason},
 };
 
@@ -51,12 +52,7 @@ async fn variables_stand_in_for_flags() {
             .wait_for_log("ready to serve")
             .starts_with(r#"{"timestamp":"#)
     );
-    let stats = server
-        .admin()
-        .stats(StatsRequest {})
-        .await
-        .unwrap()
-        .into_inner();
+    let stats = stats(&server).await;
     assert_eq!(stats.settings.unwrap().max_memory_bytes, Some(64 << 20));
 }
 

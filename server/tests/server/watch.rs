@@ -9,6 +9,7 @@ use wane_proto::v1::{operation::Kind, *};
 
 use crate::{
     calls::*,
+    contents::stats,
     fixture::{Cache, PATIENCE, Server, eventually, reason},
 };
 
@@ -237,12 +238,7 @@ async fn a_quiet_watchers_token_stays_fresh_while_other_keys_churn() {
     } = quiet;
     drop(stream);
     eventually("the watcher is gone", async || {
-        let stats = server
-            .admin()
-            .stats(StatsRequest {})
-            .await
-            .unwrap()
-            .into_inner();
+        let stats = stats(&server).await;
         (stats.feed?.watchers == 0).then_some(())
     })
     .await;

@@ -176,7 +176,7 @@ impl Events {
     /// The response, whose token says that the watcher has seen all before `place`.
     pub fn into_reply(self, place: &Place) -> Reply {
         let Self { mut bytes, charge } = self;
-        bytes.put_bytes(2, &place.to_token());
+        bytes.put_bytes(2, &place.token());
         Reply {
             bytes,
             start: 0,

@@ -46,7 +46,7 @@ impl Place {
         Ok(())
     }
 
-    pub fn to_token(&self) -> Vec<u8> {
+    pub fn token(&self) -> Vec<u8> {
         let mut token = vec![FORMAT, self.open_lanes().count() as u8];
         for (lane, passed) in self.open_lanes() {
             token.put_u8(lane as u8);
@@ -110,7 +110,7 @@ mod tests {
 
     #[test]
     fn a_token_that_is_cut_short_is_refused() {
-        let token = sample().to_token();
+        let token = sample().token();
         assert_eq!(Place::from_token(&token), Some(sample()));
         for end in 0..token.len() {
             assert_eq!(Place::from_token(&token[..end]), None);
