@@ -9,7 +9,8 @@ use wane_engine::{Options, Settings};
 use wane_proto::units::{parse_duration, parse_size};
 
 use crate::{
-    access, buffers, grpc, listener, logging, persistence, replication, resources, shutdown,
+    access, buffers, grpc, listener, logging, metrics, persistence, replication, resources,
+    shutdown,
 };
 
 /// A sharded cache whose keys leave on time and whose memory limit is true
@@ -37,6 +38,8 @@ pub struct Config {
     pub shutdown: shutdown::Args,
     #[command(flatten)]
     pub access: access::Args,
+    #[command(flatten)]
+    pub metrics: metrics::Args,
     #[command(flatten)]
     pub logging: logging::Args,
 

@@ -10,6 +10,7 @@ mod counters;
 mod grpc;
 mod listener;
 mod logging;
+mod metrics;
 mod node;
 mod persistence;
 mod replication;

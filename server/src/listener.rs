@@ -28,7 +28,7 @@ const BACKLOG: u32 = 4096;
 /// File descriptors that connections leave for the data directory, reloads and other nodes.
 const SPARE_DESCRIPTORS: u64 = 64;
 /// The pause after a failed `accept`, which would otherwise fail again at once.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const TCP_KEEPALIVE: Duration = Duration::from_secs(60);
 

@@ -12,6 +12,7 @@ use crate::{
     config::Config,
     grpc::Grpc,
     listener::Listeners,
+    metrics,
     node::Node,
     replication::{self, RoleChange},
     threads::Threads,
@@ -36,6 +37,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
 
     let listeners = Listeners::new(&config.listener, node.clone(), threads.dealer());
     let listening = listeners.open(config.grpc.listen, Grpc::new(&node)?)?;
+    metrics::open(&config.metrics, &node)?;
 
     tracing::info!(
         version = env!("CARGO_PKG_VERSION"),

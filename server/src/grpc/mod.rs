@@ -27,6 +27,7 @@ use std::{net::SocketAddr, sync::Arc};
 use tonic::service::Routes;
 use wane_proto::DEFAULT_ADDRESS;
 
+pub use self::method::counted_name;
 use self::watch::Dispatcher;
 use crate::{
     counters::Protocol,
