@@ -1,0 +1,8 @@
+# The base, with scraping, alerts and a dashboard.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: wane
+resources:
+  - ../../base
+components:
+  - ../../components/monitoring
