@@ -7,12 +7,12 @@ use std::{
     env,
     ffi::OsString,
     fs,
-    os::unix::process::CommandExt,
+    os::unix::process::{CommandExt, parent_id},
     process::{Child, Command, ExitStatus, Stdio},
     time::Duration,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use rustix::process::{
     Pid, Signal, kill_process, kill_process_group, set_parent_process_death_signal,
@@ -24,6 +24,8 @@ use super::machine;
 /// unsafe code between `fork` and `exec`, then becomes the server.
 #[derive(Args, Debug)]
 pub struct Launch {
+    #[arg(long)]
+    parent: u32,
     #[arg(long, value_delimiter = ',')]
     cpus: Vec<usize>,
     program: OsString,
@@ -34,16 +36,21 @@ pub struct Launch {
 impl Launch {
     /// Returns only if it fails.
     pub fn execute(&self) -> anyhow::Error {
-        let prepared = machine::pin(&self.cpus)
-            .and_then(|()| Ok(set_parent_process_death_signal(Some(Signal::KILL))?));
         let exec = || {
             Command::new(&self.program)
                 .args(&self.arguments)
                 .exec()
                 .into()
         };
-        let error = prepared.err().unwrap_or_else(exec);
+        let error = self.prepare().err().unwrap_or_else(exec);
         error.context(format!("cannot start {:?}", self.program))
+    }
+
+    fn prepare(&self) -> Result<()> {
+        set_parent_process_death_signal(Some(Signal::KILL))?;
+        // A parent that died before the line above sends no signal.
+        ensure!(parent_id() == self.parent, "the comparison has ended");
+        machine::pin(&self.cpus)
     }
 }
 
@@ -54,7 +61,7 @@ impl Process {
     pub fn spawn(server: &Command, cpus: &[usize], log: fs::File) -> Result<Self> {
         let mut command = Command::new(env::current_exe()?);
         command
-            .arg("launch")
+            .args(["launch", "--parent", &std::process::id().to_string()])
             .args(cpus.iter().map(|cpu| format!("--cpus={cpu}")));
         command
             .arg(server.get_program())
