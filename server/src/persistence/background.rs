@@ -14,10 +14,11 @@ const WRITE_PERIOD: Duration = Duration::from_millis(20);
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
 /// How often a failing log, and the need for a snapshot, are looked at.
 const CHECK_PERIOD: Duration = Duration::from_millis(250);
-/// A snapshot that failed waits at least this long, and this many times as long as it ran: on
-/// a disk that is nearly full, each attempt takes the room that the log needs.
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// After a snapshot fails, the next waits this many times as long as it ran, and at least the
+/// pause for its kind: on a disk that is nearly full, each attempt takes room that the log needs.
 const RETRY_FACTOR: u32 = 10;
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
+const COMPACTION_PAUSE: Duration = Duration::from_secs(30);
 
 pub(super) fn tend_log(log: &Log, fsync: Fsync) {
     let (mut synced, mut checked) = (Instant::now(), Instant::now());
@@ -41,20 +42,29 @@ pub(super) fn tend_log(log: &Log, fsync: Fsync) {
 }
 
 pub(super) fn tend_snapshots(snapshots: &Snapshots, log: &Log, compact_bytes: u64) {
-    let mut pause = CHECK_PERIOD;
-    while snapshots.alarm.sleep(pause) {
-        pause = CHECK_PERIOD;
-        let is_due = log.check().is_ok() && snapshots.is_due(compact_bytes);
-        if snapshots.is_running() || !(is_due || log.is_abandoned()) {
+    // When the last attempt failed, and how long it had run.
+    let mut failure: Option<(Instant, Duration)> = None;
+    while snapshots.alarm.sleep(CHECK_PERIOD) {
+        let pause = if log.is_abandoned() {
+            RESTART_PAUSE
+        } else if log.check().is_ok() && snapshots.is_due(compact_bytes) {
+            COMPACTION_PAUSE
+        } else {
+            continue;
+        };
+        let is_early =
+            failure.is_some_and(|(at, ran)| at.elapsed() < pause.max(ran * RETRY_FACTOR));
+        if is_early || snapshots.is_running() {
             continue;
         }
         let began = Instant::now();
+        failure = None;
         match snapshots.take() {
             Ok(bytes) => tracing::info!(bytes, took = ?began.elapsed(), "compacted the log"),
             Err(Error::Interrupted) => {}
             Err(error) => {
-                pause = RETRY_PAUSE.max(began.elapsed() * RETRY_FACTOR);
-                tracing::warn!("a snapshot failed: {error}; trying again in {pause:.0?}");
+                tracing::warn!("a snapshot failed, and will be tried again: {error}");
+                failure = Some((Instant::now(), began.elapsed()));
             }
         }
     }

@@ -32,7 +32,10 @@ impl Repair {
         let directory = Directory::lock(path)?;
         let report = match recovery::verify(&directory) {
             Ok(()) => format!("{} needs no repair.\n", path.display()),
-            Err(Error::Damaged { .. }) => salvage(&directory)?,
+            Err(Error::Damaged { path, offset, what }) => {
+                let (path, salvaged) = (path.display(), salvage(&directory)?);
+                format!("{path} is damaged at offset {offset}: {what}.\n{salvaged}")
+            }
             Err(error) => return Err(error.into()),
         };
         Ok(io::stdout().write_all(report.as_bytes())?)

@@ -96,7 +96,9 @@ impl Writer {
         };
         let offsets = self.at.insert(at).offsets;
         if let Some(segment) = &self.segment {
-            return segment.cut();
+            // However long the fault lasts, what was written before it gets to the disk.
+            segment.cut()?;
+            return segment.sync().inspect_err(|_| self.detach());
         }
         self.segment = Some(self.create_segment(true, feed.history(), offsets)?);
         self.number += 1;

@@ -80,7 +80,7 @@ fn load(node: &Node, staging: &Staging<'_>, record: &Record<'_>) -> Result<(), B
         Err(_) if make_room(node) => staging.load(record),
         loaded => loaded,
     }
-    .map_err(Break::TooSmall)
+    .map_err(Break::from)
 }
 
 /// Drops the old copy, and says whether there was one.

@@ -15,14 +15,15 @@ use futures_util::{StreamExt, stream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::Streaming;
+use tonic::{Code, Streaming};
 use wane_engine::feed::{History, Malformed, Position, Records};
 use wane_proto::limits::MESSAGE_HEADROOM;
 use wane_proto::v1::replicate_request::Step as Said;
 use wane_proto::v1::replicate_response::Step;
 use wane_proto::v1::replication_service_client::ReplicationServiceClient;
 use wane_proto::v1::{
-    LinkState, PrimaryHello, ReplicaHello, ReplicaProgress, ReplicateRequest, ReplicateResponse,
+    Failure, LinkState, PrimaryHello, ReplicaHello, ReplicaProgress, ReplicateRequest,
+    ReplicateResponse,
 };
 
 use super::status::Status;
@@ -41,15 +42,32 @@ const TOO_SMALL_PAUSE: Duration = Duration::from_secs(5);
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Break {
     #[error("{}", describe(.0))]
-    Call(#[from] tonic::Status),
+    Call(tonic::Status),
     #[error("the primary was silent for {0:?}, this replica's --link-timeout")]
     Silence(Duration),
     #[error("the primary sent {0}; check that --replica-of names a Wane server of this release")]
     Unexpected(&'static str),
     #[error("the primary's term {0} is over")]
     Deposed(u64),
-    #[error("this replica is too small for the primary's data; raise its --max-memory ({0})")]
-    TooSmall(wane_engine::Error),
+    #[error("this replica is too small for the primary's data; raise its --max-memory")]
+    TooSmall,
+}
+
+impl From<tonic::Status> for Break {
+    fn from(status: tonic::Status) -> Self {
+        // Without a reason, this code is the decoder's refusal of a message over its bound.
+        if status.code() == Code::OutOfRange && Failure::from(&status).reason.is_empty() {
+            return Self::TooSmall;
+        }
+        Self::Call(status)
+    }
+}
+
+/// Lack of memory is the only reason for which a record is refused.
+impl From<wane_engine::Error> for Break {
+    fn from(_: wane_engine::Error) -> Self {
+        Self::TooSmall
+    }
 }
 
 impl From<Malformed> for Break {
@@ -107,14 +125,15 @@ async fn keep_up(node: &Node, status: &Status, channel: PeerChannel) {
     let mut pause = SHORTEST_PAUSE;
     loop {
         let Err(cause) = follow(node, status, channel.clone()).await;
+        let is_too_small = matches!(cause, Break::TooSmall);
+        if is_too_small {
+            role::drop_copy(node);
+        }
         let was_up = status.broke(cause.to_string());
-        pause = match cause {
-            Break::TooSmall(_) => {
-                role::drop_copy(node);
-                TOO_SMALL_PAUSE
-            }
-            _ if was_up => SHORTEST_PAUSE,
-            _ => LONGEST_PAUSE.min(pause * 2),
+        pause = match (is_too_small, was_up) {
+            (true, _) => TOO_SMALL_PAUSE,
+            (false, true) => SHORTEST_PAUSE,
+            (false, false) => LONGEST_PAUSE.min(pause * 2),
         };
         sleep(pause).await;
     }
@@ -161,7 +180,7 @@ async fn follow(node: &Node, status: &Status, channel: PeerChannel) -> Result<In
             return Err(Break::Unexpected("a message out of order"));
         };
         let records = Records::new(&records).collect::<Result<Vec<_>, _>>()?;
-        node.keyspace.apply_all(&records).map_err(Break::TooSmall)?;
+        node.keyspace.apply_all(&records)?;
         head = next_head;
     }
 }

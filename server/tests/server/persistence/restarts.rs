@@ -4,7 +4,11 @@ use std::{fs, time::Duration};
 
 use bytes::Bytes;
 use rand::{SeedableRng, rngs::StdRng};
+use rustix::fs::{CWD, Mode, mkfifoat};
 use tokio::time::sleep;
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 use wane_proto::v1::*;
 
 use super::DataDir;
@@ -157,11 +161,28 @@ async fn data_larger_than_the_limit_is_evicted_for_good_or_stops_the_start() {
 async fn full_server_loads_its_own_data_again() {
     let data = DataDir::new();
     let mut server = data.start(&["--max-memory", "16MiB"]);
-    fill(&server, "key", 20_000, 1000, None).await;
-    let before = contents(&server).await;
-    assert!(before.len() < 20_000);
+    fill(&server, "key", 6000, 3000, None).await;
+    let before = stored_keys(&server).await;
+    assert!(before < 6000);
     server.restart();
-    assert!(!server.log().contains("evicted"), "{}", server.log());
+    assert_eq!(stored_keys(&server).await, before);
+}
+
+#[tokio::test]
+async fn server_is_unready_while_it_loads() {
+    let data = DataDir::new();
+    // Opening a pipe waits for a writer, so this load lasts as long as the test.
+    mkfifoat(CWD, data.0.path().join("0000000001.log"), Mode::RWXU).unwrap();
+    let server = Server::spawn(&data.flags(&[]));
+    let mut health = HealthClient::new(server.channel());
+    let health = health.check(HealthCheckRequest::default()).await.unwrap();
+    assert_eq!(health.get_ref().status(), ServingStatus::NotServing);
+    assert_eq!(reason(set(&server, "key", None).await), "LOADING");
+    assert_eq!(
+        reason(server.admin().promote(PromoteRequest {}).await),
+        "LOADING"
+    );
+    assert!(stats(&server).await.persistence.unwrap().loading);
 }
 
 #[tokio::test]
@@ -189,7 +210,7 @@ async fn directory_of_format_1_still_opens() {
     for file in fs::read_dir(sample).unwrap().map(Result::unwrap) {
         fs::copy(file.path(), data.0.path().join(file.file_name())).unwrap();
     }
-    // The sample's server was promoted while it followed this address, so nothing connects to it.
+    // The sample's server was promoted while it followed this address.
     let server = data.start(&["--replica-of", "127.0.0.1:0"]);
     assert_eq!(
         stats(&server).await.replication.unwrap().role(),

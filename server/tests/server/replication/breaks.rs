@@ -206,13 +206,21 @@ async fn replica_that_is_too_small_says_so_and_serves_nothing() {
 }
 
 #[tokio::test]
+async fn replica_that_is_smaller_than_one_value_says_so() {
+    let primary = Server::start(&["--max-value-size", "32MiB"]);
+    let replica = replica_of(&primary, &["--max-memory", "16MiB"]);
+    fill(&primary, "large", 1, 24 << 20, None).await;
+    wait_for_link(&replica, |link| link.error.contains("too small")).await;
+}
+
+#[tokio::test]
 async fn replica_as_large_as_its_primary_follows_its_evictions() {
     let flags = ["--max-memory", "16MiB"];
     let primary = Server::start(&flags);
-    fill(&primary, "early", 20_000, 1000, None).await;
+    fill(&primary, "early", 6000, 3000, None).await;
     let replica = replica_of(&primary, &flags);
-    for round in 0..40 {
-        fill(&primary, &format!("late {round} "), 200, 2500, None).await;
+    for round in 0..20 {
+        fill(&primary, &format!("late {round} "), 100, 5000, None).await;
         catch_up(&replica, &primary).await;
     }
     assert_converges(&replica, &primary).await;
