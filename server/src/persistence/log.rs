@@ -211,7 +211,9 @@ impl Log {
 
     /// Begins a new segment.
     pub(super) fn rotate(&self) -> Result<Mark, Error> {
-        // Most of the syncing is done first, while writers can go on.
+        // Writers wait for the last sync, so two shorten it first: the second takes what was
+        // written during the first.
+        self.sync()?;
         self.sync()?;
         let _syncing = self.syncing.lock();
         self.run(self.writer.lock(), |writer| {

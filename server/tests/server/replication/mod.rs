@@ -42,8 +42,13 @@ async fn catch_up(replica: &Server, primary: &Server) {
 
 /// Waits for the replica, then compares keys, values, versions and deadlines.
 async fn assert_converges(replica: &Server, primary: &Server) {
-    catch_up(replica, primary).await;
-    let expected = contents(primary).await;
+    let (found, expected) = eventually("the primary stands still", async || {
+        let offset = replication(primary).await.offset;
+        catch_up(replica, primary).await;
+        let both = tokio::join!(contents(replica), contents(primary));
+        (replication(primary).await.offset == offset).then_some(both)
+    })
+    .await;
     assert!(!expected.is_empty());
-    assert_same(&contents(replica).await, &expected);
+    assert_same(&found, &expected);
 }
