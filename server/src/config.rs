@@ -9,7 +9,7 @@ use wane_engine::{Options, Settings};
 use wane_proto::units::{parse_duration, parse_size};
 
 use crate::{
-    access, buffers, grpc, listener, logging, metrics, persistence, replication, resources,
+    access, buffers, grpc, listener, logging, metrics, persistence, replication, resources, resp,
     shutdown,
 };
 
@@ -24,6 +24,8 @@ pub struct Config {
 
     #[command(flatten)]
     pub grpc: grpc::Args,
+    #[command(flatten)]
+    pub resp: resp::Args,
     #[command(flatten)]
     keyspace: KeyspaceArgs,
     #[command(flatten)]

@@ -15,6 +15,7 @@ mod node;
 mod persistence;
 mod replication;
 mod resources;
+mod resp;
 mod server;
 mod shutdown;
 mod stats;

@@ -15,6 +15,7 @@ use crate::{
     metrics,
     node::Node,
     replication::{self, RoleChange},
+    resp,
     threads::Threads,
     upkeep::Upkeep,
 };
@@ -37,6 +38,9 @@ async fn serve(config: Config) -> anyhow::Result<()> {
 
     let listeners = Listeners::new(&config.listener, node.clone(), threads.dealer());
     let listening = listeners.open(config.grpc.listen, Grpc::new(&node)?)?;
+    if let Some(address) = config.resp.resp_listen {
+        listeners.open(address, resp::Service::new(&node))?;
+    }
     metrics::open(&config.metrics, &node)?;
 
     tracing::info!(
