@@ -18,6 +18,7 @@ use crate::{
     counters::{Connections, Protocol, Totals},
     grpc,
     node::{Health, Node},
+    resp::table::COMMANDS,
     stats,
 };
 
@@ -211,7 +212,7 @@ fn operations_by_name(protocol: Protocol, totals: &Totals) -> impl Iterator<Item
     used.filter_map(move |(kind, count)| {
         let name = match protocol {
             Protocol::Grpc => grpc::counted_name(kind)?,
-            Protocol::Resp => return None,
+            Protocol::Resp => COMMANDS.get(usize::from(kind))?.name.to_owned(),
         };
         Some((name, count))
     })
