@@ -1,7 +1,7 @@
 //! The keyspace: its parts, its role and its settings.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use rand::rngs::{SmallRng, StdRng};
@@ -12,6 +12,7 @@ use crate::clock::SteadyClock;
 use crate::expiry::{Cycle, Worker};
 use crate::feed::Feed;
 use crate::memory::Chores;
+use crate::mirror::Custody;
 use crate::stats::Lookups;
 use crate::store::{Parts, Root, Store};
 use crate::{Clock, Eviction, InvalidSetting, Key, Options, SHARDS, Session, Settings};
@@ -35,6 +36,8 @@ pub struct Keyspace {
     pub(crate) options: Options,
     feed: Arc<Feed>,
     role: AtomicU8,
+    /// Unset: all keys are this server's to expire.
+    pub(crate) custody: OnceLock<Custody>,
     /// A copy of the setting, for writers.
     evicts: AtomicBool,
     pub(crate) lookups: ThreadLocal<Lookups>,
@@ -74,6 +77,7 @@ impl Keyspace {
             parts,
             clock,
             role: AtomicU8::new(Role::Primary as u8),
+            custody: OnceLock::new(),
             evicts: AtomicBool::new(false),
             lookups: ThreadLocal::new(),
             workers: Box::new(std::array::from_fn(|shard| {

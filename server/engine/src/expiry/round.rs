@@ -18,6 +18,9 @@ const SLOTS_PER_ROUND: usize = 20 * KEYS_PER_ROUND;
 /// A table that is less full than this is shrunk rather than sampled.
 const MIN_FILL_PERCENT: usize = 1;
 
+/// How soon a dead key that is in another server's custody is looked at again.
+const RECHECK_MS: u64 = 50;
+
 /// What a round found.
 #[derive(Default)]
 pub(crate) struct Round {
@@ -75,7 +78,12 @@ pub(crate) fn sweep(keyspace: &Keyspace, stripe: &mut Stripe, cx: &mut Context, 
         for at in group.slots() {
             round.examine(keyspace, stripe, cx, at, finder);
         }
-        stripe.tighten(group);
+        stripe.tighten(group, |entry| match entry.due() {
+            due if due.has_passed(cx.now) && !keyspace.has_custody(entry.key()) => {
+                Due(cx.now.ms).later_by(RECHECK_MS)
+            }
+            due => due,
+        });
         if round.sampled >= KEYS_PER_ROUND {
             break;
         }

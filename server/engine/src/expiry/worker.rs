@@ -100,6 +100,7 @@ impl Worker {
         let Some(entry) = slot
             .entry()
             .filter(|_| slot.keyspace.role() == Role::Primary)
+            .filter(|entry| slot.keyspace.has_custody(entry.key()))
         else {
             return;
         };

@@ -191,7 +191,11 @@ impl Feed {
 
     /// Begins a new history here. Positions of the old one stay good up to this place.
     pub fn fork(&self) -> History {
-        let id = self.new_history_id();
+        self.fork_as(self.new_history_id())
+    }
+
+    /// The same with an id of the caller's, which no other history may have.
+    pub fn fork_as(&self, id: u64) -> History {
         self.history.write().fork(id, self.cut());
         self.wake_readers();
         self.history()

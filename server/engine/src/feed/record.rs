@@ -10,6 +10,7 @@
 //! Bit `n` of `lanes` is set if the record has a place in lane `n`. The tag's low four bits are the
 //! [`Change`]; bits 4, 5 and 6 say that a deadline, a stale window and a value follow, and bit 7
 //! that the key which is gone held a hash. The changes of a field, and only those, have a field.
+//! The byte 15 before a tag says that the effect only moves the key between servers.
 //! This encoding is stored, so it can only be extended.
 
 use super::Lanes;
@@ -22,6 +23,7 @@ const HAS_DEADLINE: u8 = 1 << 4;
 const HAS_STALE_WINDOW: u8 = 1 << 5;
 const HAS_VALUE: u8 = 1 << 6;
 const REMOVES_HASH: u8 = 1 << 7;
+const MOVED: u8 = 15;
 
 /// What happened to a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -95,6 +97,8 @@ pub struct Effect<'a> {
     pub stale_ms: u32,
     /// Whether the key that is gone held a hash, and so had no value to tell.
     pub removes_hash: bool,
+    /// Whether the key only came from another server or left for one, which is no event.
+    pub moved: bool,
 }
 
 impl<'a> Effect<'a> {
@@ -109,10 +113,23 @@ impl<'a> Effect<'a> {
             deadline: deadline.deadline(),
             stale_ms: 0,
             removes_hash: false,
+            moved: false,
         }
     }
 
+    /// Appends a record of just this effect, which has no place in any feed.
+    pub fn encode_alone(&self, out: &mut Vec<u8>) {
+        let mut effect =
+            Vec::with_capacity(self.key.len() + self.value.map_or(0, <[u8]>::len) + 64);
+        self.encode(&mut effect);
+        Record::encode_header(Lanes::default(), 0, effect.len(), out);
+        out.extend_from_slice(&effect);
+    }
+
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        if self.moved {
+            out.push(MOVED);
+        }
         let flag = |set: bool, bit: u8| if set { bit } else { 0 };
         out.push(
             self.change as u8
@@ -139,12 +156,15 @@ impl<'a> Effect<'a> {
 
     #[inline]
     fn decode(input: &mut Decoder<'a>) -> Option<Self> {
-        let [tag] = input.array()?;
+        let [first] = input.array()?;
+        let moved = first == MOVED;
+        let [tag] = if moved { input.array()? } else { [first] };
         let change = *Change::BY_NUMBER.get(usize::from(tag & CHANGE))?;
         let version = Version::new(input.u64()?);
         let key = input.string().filter(|key| key.len() <= MAX_KEY_BYTES)?;
         let mut effect = Self::new(change, key, version, Due::NEVER);
         effect.removes_hash = tag & REMOVES_HASH != 0;
+        effect.moved = moved;
         if change.is_of_field() {
             effect.field = Some(input.string()?);
         }

@@ -33,6 +33,17 @@ impl Keyspace {
     ///
     /// A primary expires the dead keys that it meets. In other roles they are written too.
     pub fn dump(&self, cursor: &mut DumpCursor, out: &mut Vec<u8>, max_bytes: usize) -> bool {
+        self.dump_where(|_| true, cursor, out, max_bytes)
+    }
+
+    /// The same for only the keys that are `wanted`.
+    pub fn dump_where(
+        &self,
+        wanted: impl Fn(&[u8]) -> bool,
+        cursor: &mut DumpCursor,
+        out: &mut Vec<u8>,
+        max_bytes: usize,
+    ) -> bool {
         let mut session = self.session();
         let now = session.cx.now;
         let expires = self.role() == Role::Primary;
@@ -51,6 +62,9 @@ impl Keyspace {
                     .extend(next.ok().flatten().map(|next| (key, next)));
             } else if let Some(from) = cursor.scan {
                 cursor.scan = session.walk(from, KEYS_PER_STEP, |entry| {
+                    if !wanted(entry.key()) {
+                        return ControlFlow::Continue(());
+                    }
                     let large = matches!(entry.content(), Content::Hash(Fields::Large(_)));
                     if large || expires && entry.due().has_passed(now) {
                         cursor.pending.push((entry.key().to_vec(), 0));

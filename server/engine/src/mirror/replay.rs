@@ -124,7 +124,7 @@ impl Session<'_> {
     }
 
     /// Removals need no room, and must go through even where there is none.
-    fn make_room_for(&mut self, effects: &[Effect]) -> Result<(), Error> {
+    pub(super) fn make_room_for(&mut self, effects: &[Effect]) -> Result<(), Error> {
         let writes = effects.iter().filter(|effect| effect.change.writes_value());
         let size = |effect: &Effect| {
             let name = effect
@@ -164,7 +164,7 @@ impl Session<'_> {
 }
 
 /// Each effect alone, except that changes to the fields of one key stay together.
-fn runs<'e, 'a>(effects: &'e [Effect<'a>]) -> impl Iterator<Item = &'e [Effect<'a>]> {
+pub(super) fn runs<'e, 'a>(effects: &'e [Effect<'a>]) -> impl Iterator<Item = &'e [Effect<'a>]> {
     effects.chunk_by(|a, b| a.change.is_of_field() && b.change.is_of_field() && a.key == b.key)
 }
 
@@ -197,7 +197,7 @@ fn relay_effect(slot: &mut Slot, effect: &Effect) {
     .encode(&mut slot.cx.effects);
 }
 
-fn replay_on(slot: &mut Slot, run: &[Effect]) {
+pub(super) fn replay_on(slot: &mut Slot, run: &[Effect]) {
     let Effect {
         change,
         value,

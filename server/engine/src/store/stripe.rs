@@ -172,11 +172,11 @@ impl<'a> Stripe<'a> {
         Some(group)
     }
 
-    /// Raises a group's bound to its true earliest deadline.
+    /// Raises a group's bound to the earliest time at which one of its entries is `due`.
     /// [`Stripe::publish_earliest`] makes that known outside the stripe.
-    pub fn tighten(&mut self, group: Group) {
+    pub fn tighten(&mut self, group: Group, due: impl Fn(&Entry) -> Due) {
         let entries = group.slots().filter_map(|slot| self.get(slot));
-        let earliest = entries.map(Entry::due).min().unwrap_or(Due::NEVER);
+        let earliest = entries.map(due).min().unwrap_or(Due::NEVER);
         self.slots.state_mut().index.tighten(group, earliest);
     }
 
