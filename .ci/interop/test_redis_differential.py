@@ -381,6 +381,25 @@ def test_random_commands_get_valkeys_replies(addresses, seed):
             assert ours == theirs, "\n".join(history[-40:])
 
 
+def test_sums_of_floats_are_valkeys_to_the_last_digit(addresses):
+    rng = random.Random(0)
+    edges = "0 -0 inf -inf 1e4932 -1.1e4932 2e4932 1e-4950 1e-4960 0x1p-64 0x.8p64 0xp1 1e+2"
+
+    def number():
+        digits = rng.randrange(10 ** rng.randint(1, 30))
+        drawn = f"{rng.choice('+-')}{digits}e{rng.randint(-40, 20)}"
+        return drawn if rng.random() < 0.8 else rng.choice(edges.split())
+
+    wires = [Wire(address, 2) for address in addresses]
+    for _ in range(30):
+        sums = [
+            (["set", "n", number()], ["incrbyfloat", "n", number()]) for _ in range(100)
+        ]
+        commands = [command for pair in sums for command in pair]
+        ours, theirs = (list(zip(commands, wire.ask(commands))) for wire in wires)
+        assert ours == theirs
+
+
 @pytest.mark.parametrize("protocol", [2, 3])
 def test_subscribing_and_connection_commands_get_valkeys_replies(addresses, protocol):
     script = """unsubscribe; subscribe a b a; psubscribe p* a; ping; ping x; get k; nosuch;

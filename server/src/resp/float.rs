@@ -44,8 +44,9 @@ impl Float {
         let (text, radix, marker) = match text.strip_prefix("0x") {
             None if text == "inf" || text == "infinity" => {
                 return Some(Self {
+                    negative,
                     exponent: MAX_EXPONENT + 1,
-                    ..Self::ZERO
+                    significand: 1 << 63,
                 });
             }
             None => (&*text, 10, 'e'),
@@ -222,6 +223,25 @@ mod tests {
             ("0", "0x1p100", "1267650600228229401496703205376"),
         ] {
             assert_eq!(sum(stored, increment).as_deref(), Some(expected));
+        }
+    }
+
+    #[test]
+    fn sums_of_odd_numbers_agree_with_f64_within_its_precision() {
+        let magnitudes = "0 0.0e99 1 .1 7e-18 1e-300 9.99e17 18446744073709551616 3e40 1e300 inf";
+        let signed = |text| [format!("+{text}"), format!("-{text}")];
+        let numbers: Vec<_> = magnitudes.split(' ').flat_map(signed).collect();
+        let double = |text: &str| text.parse::<f64>().unwrap();
+        for (a, b) in numbers
+            .iter()
+            .flat_map(|a| numbers.iter().map(move |b| (a, b)))
+        {
+            let expected = double(a) + double(b);
+            let slack = (double(a).abs() + double(b).abs()) * 1e-15 + 1e-17;
+            match sum(a, b) {
+                Some(text) => assert!((double(&text) - expected).abs() <= slack, "{a} {b}"),
+                None => assert!(!expected.is_finite(), "{a} {b}"),
+            }
         }
     }
 
