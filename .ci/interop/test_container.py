@@ -82,7 +82,9 @@ def write_over_grpc(ip, writer):
         for batch in batches(writer):
             sets = [{"set": {"key": key, "value": value}} for key, value in batch]
             outcomes = cache.Batch(cache_pb2.BatchRequest(operations=sets)).outcomes
-            assert {outcome.WhichOneof("response") for outcome in outcomes} == {"set"}
+            assert [
+                outcome for outcome in outcomes if not outcome.HasField("set")
+            ] == []
 
 
 def channel(ip):
