@@ -2,6 +2,7 @@
 
 use std::{fmt, time::Duration};
 
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, Uri};
 use wane_proto::DEFAULT_ADDRESS;
 
@@ -91,7 +92,15 @@ impl Builder {
         if !secure {
             return Ok(endpoint);
         }
-        let config = self.tls.clone().unwrap_or_default().config(endpoint.uri());
+        let tls = self.tls.clone().unwrap_or_default();
+        if let Some(ca) = &tls.ca
+            && CertificateDer::from_pem_slice(ca.as_ref()).is_err()
+        {
+            return Err(invalid(
+                "the TLS authorities hold no PEM certificate".into(),
+            ));
+        }
+        let config = tls.config(endpoint.uri());
         endpoint.tls_config(config).map_err(|error| {
             let cause = root_cause(&error);
             invalid(format!("the TLS certificates or key are unusable: {cause}"))

@@ -70,6 +70,20 @@ fn a_binary_value_comes_back_exactly() {
 }
 
 #[test]
+fn a_restart_while_it_waits_for_standard_input_does_not_fail_the_write() {
+    let mut server = Server::start(&[]);
+    let mut set = server.command("set k -").spawn().unwrap();
+    let mut stdin = set.stdin.take().unwrap();
+    // More than a pipe holds, so the command has connected and is reading.
+    stdin.write_all(&vec![b'x'; 2 << 20]).unwrap();
+    server.stop();
+    server.start_again();
+    drop(stdin);
+    assert!(set.wait().unwrap().success());
+    assert_eq!(server.text("get k").len(), 2 << 20);
+}
+
+#[test]
 fn exit_statuses_tell_unmet_from_misused_from_failed() {
     let server = Server::start(&[]);
     for (line, status) in [
@@ -88,6 +102,7 @@ fn exit_statuses_tell_unmet_from_misused_from_failed() {
         ("hash set h a - b -", 2),
         ("config --hz 0", 2),
         ("get k --server ftp://x", 2),
+        ("get k --tls-ca Cargo.toml", 2),
         ("", 2),
         ("incr k", 3),
         ("hash len k", 3),

@@ -162,13 +162,10 @@ async fn confirm_flush(client: &Client, address: &str) -> Result<()> {
         "This removes {keys} from {}. Type \"yes\" to go on: ",
         tame(address)
     );
-    // Read on another thread, so that the connection goes on answering the server's pings.
-    let answer = tokio::task::spawn_blocking(move || {
-        let mut answer = String::new();
-        io::stderr().write_all(question.as_bytes())?;
-        io::stdin().read_line(&mut answer).map(|_| answer)
-    });
-    if matches!(answer.await, Ok(Ok(answer)) if answer.trim().eq_ignore_ascii_case("yes")) {
+    let mut answer = String::new();
+    let asked = io::stderr().write_all(question.as_bytes());
+    let answered = asked.and_then(|()| io::stdin().read_line(&mut answer));
+    if answered.is_ok() && answer.trim().eq_ignore_ascii_case("yes") {
         return Ok(());
     }
     note("nothing was removed");

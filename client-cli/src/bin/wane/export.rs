@@ -6,11 +6,10 @@
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
-use std::pin::pin;
 use std::time::SystemTime;
 
 use clap::Args;
-use futures_util::{TryStreamExt, stream};
+use futures_util::future::try_join_all;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -106,31 +105,27 @@ impl Export {
             true => progress_bar(None),
             false => ProgressBar::hidden(),
         };
-        let keys = stream::try_unfold(self.filter.scan(client), async |mut scan| {
-            Ok::<_, Problem>(scan.next().await?.map(|info| (info, scan)))
-        });
-        let mut fetched = pin!(
-            keys.map_ok(|info| fetch(client, info))
-                .try_buffered(READ_AHEAD)
-        );
+        let mut scan = self.filter.scan(client);
         let mut exported = 0;
-        while let Some((key, contents)) = fetched.try_next().await? {
-            exported += u64::from(match contents {
-                Contents::String(None) => false,
-                Contents::String(Some(entry)) => {
-                    let value = Some(json_bytes(entry.value));
-                    Line {
-                        value,
-                        ..Line::new(&key, entry.expires_at)
-                    }
-                    .write(sink)?;
-                    true
-                }
-                Contents::Hash(page) => write_hash(client, &key, page, sink).await?,
-            });
-            progress.inc(1);
+        loop {
+            let mut reads = Vec::new();
+            while reads.len() < READ_AHEAD
+                && let Some(info) = scan.next().await?
+            {
+                reads.push(fetch(client, info));
+            }
+            if reads.is_empty() {
+                return Ok(exported);
+            }
+            // No call is under way while writing, so a slow reader can't run one's timeout out.
+            for (key, contents) in try_join_all(reads).await? {
+                exported += u64::from(match contents {
+                    Contents::String(entry) => write_string(&key, entry, sink)?,
+                    Contents::Hash(page) => write_hash(client, &key, page, sink).await?,
+                });
+                progress.inc(1);
+            }
         }
-        Ok(exported)
     }
 }
 
@@ -159,6 +154,16 @@ async fn fetch(client: &Client, info: KeyInfo) -> Result<(Bytes, Contents)> {
             read => return Ok((info.key, read?)),
         }
     }
+}
+
+/// Tells whether the string was still there.
+fn write_string(key: &[u8], entry: Option<Entry>, sink: &mut dyn Write) -> Result<bool> {
+    let Some(entry) = entry else {
+        return Ok(false);
+    };
+    let mut line = Line::new(key, entry.expires_at);
+    line.value = Some(json_bytes(entry.value));
+    line.write(sink).map(|()| true)
 }
 
 /// Tells whether the hash was still there.

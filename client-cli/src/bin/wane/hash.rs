@@ -21,6 +21,7 @@ pub enum Command {
   wane hash set user:42 name Ada city London --ttl 1h
   wane hash set user:42 code 913406 --field-ttl 5m")]
     Set {
+        /// The hash's key
         key: Word,
         /// Each field, then its value; a value of - reads standard input
         #[arg(
@@ -42,27 +43,36 @@ pub enum Command {
     /// Print one field's value, or a line for each of several
     #[command(after_help = "Example:\n  wane hash get user:42 name")]
     Get {
+        /// The hash's key
         key: Word,
+        /// The fields
         #[arg(required = true, value_name = "FIELD")]
         fields: Vec<Word>,
     },
     /// Print a line for each field
     #[command(after_help = "Example:\n  wane hash get-all user:42")]
-    GetAll { key: Word },
+    GetAll {
+        /// The hash's key
+        key: Word,
+    },
     /// Remove fields, and print how many were there
     #[command(
         alias = "delete",
         after_help = "Example:\n  wane hash del user:42 city"
     )]
     Del {
+        /// The hash's key
         key: Word,
+        /// The fields
         #[arg(required = true, value_name = "FIELD")]
         fields: Vec<Word>,
     },
     /// Add to a counter in a field, and print it
     #[command(after_help = "Example:\n  wane hash incr user:42 visits")]
     Incr {
+        /// The hash's key
         key: Word,
+        /// The field
         field: Word,
         /// What to add
         #[arg(default_value_t = 1, allow_negative_numbers = true)]
@@ -73,11 +83,16 @@ pub enum Command {
     },
     /// Print the number of fields
     #[command(after_help = "Example:\n  wane hash len user:42")]
-    Len { key: Word },
+    Len {
+        /// The hash's key
+        key: Word,
+    },
     /// Give fields a deadline; one that has passed removes them
     #[command(after_help = "Example:\n  wane hash expire user:42 code --ttl 5m")]
     Expire {
+        /// The hash's key
         key: Word,
+        /// The fields
         #[arg(required = true, value_name = "FIELD")]
         fields: Vec<Word>,
         /// How long from now
@@ -94,7 +109,9 @@ pub enum Command {
     /// Take fields' deadlines away
     #[command(after_help = "Example:\n  wane hash persist user:42 code")]
     Persist {
+        /// The hash's key
         key: Word,
+        /// The fields
         #[arg(required = true, value_name = "FIELD")]
         fields: Vec<Word>,
     },

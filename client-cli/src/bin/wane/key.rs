@@ -23,6 +23,7 @@ pub enum Command {
   wane get photo > photo.jpg
   wane get session:42 --renew 30m")]
     Get {
+        /// The key
         key: Word,
         /// Also move the deadline to this long from now
         #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
@@ -35,6 +36,7 @@ pub enum Command {
         after_help = "Example:\n  wane del session:41 session:42"
     )]
     Del {
+        /// The keys
         #[arg(required = true, value_name = "KEY")]
         keys: Vec<Word>,
         #[command(flatten)]
@@ -43,6 +45,7 @@ pub enum Command {
     /// Print how long a key has left, or "never"
     #[command(after_help = "Example:\n  wane ttl session:42")]
     Ttl {
+        /// The key
         key: Word,
     },
     /// Give a key a deadline; one that has passed removes the key
@@ -50,6 +53,7 @@ pub enum Command {
   wane expire session:42 10m
   wane expire offer --at 2027-01-01T00:00:00Z")]
     Expire {
+        /// The key
         key: Word,
         /// How long from now
         #[arg(value_parser = parse_duration, required_unless_present = "at")]
@@ -66,6 +70,7 @@ pub enum Command {
     /// Take a key's deadline away
     #[command(after_help = "Example:\n  wane persist session:42")]
     Persist {
+        /// The key
         key: Word,
         #[command(flatten)]
         only: IfVersion,
@@ -75,6 +80,7 @@ pub enum Command {
   wane incr stock -3
   wane incr requests:alice --ttl 1m")]
     Incr {
+        /// The key
         key: Word,
         /// What to add
         #[arg(default_value_t = 1, allow_negative_numbers = true)]
@@ -95,6 +101,7 @@ pub enum Command {
   wane set photo - < photo.jpg
   wane set lock:report me --if-absent --ttl 1m --json")]
 pub struct Write {
+    /// The key
     key: Word,
     /// The value, or - to read standard input
     #[arg(allow_negative_numbers = true)]

@@ -23,6 +23,7 @@ pub enum Command {
         after_help = "Example:\n  wane lease run report --ttl 10m --stale 1m -- ./make-report"
     )]
     Run {
+        /// The key
         key: Word,
         /// How long the value lives
         #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
@@ -40,6 +41,7 @@ pub enum Command {
     /// Print a key's value; or exit with 1, and print a lease if this caller is to fill it
     #[command(after_help = "Example:\n  wane lease get report --hold 1m")]
     Get {
+        /// The key
         key: Word,
         /// How long the lease lasts [default: 10s]
         #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
@@ -51,7 +53,9 @@ pub enum Command {
     /// Write the value that a lease's holder computed, unless the lease is void
     #[command(after_help = "Example:\n  wane lease fill report 8141 - --ttl 10m < report.html")]
     Fill {
+        /// The key
         key: Word,
+        /// As `wane lease get` printed it
         lease: u64,
         /// The value, or - to read standard input
         #[arg(allow_negative_numbers = true)]
@@ -65,7 +69,12 @@ pub enum Command {
     },
     /// Pass a lease to the next caller
     #[command(after_help = "Example:\n  wane lease release report 8141")]
-    Release { key: Word, lease: u64 },
+    Release {
+        /// The key
+        key: Word,
+        /// As `wane lease get` printed it
+        lease: u64,
+    },
 }
 
 impl Command {

@@ -112,8 +112,9 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.enable_all().build();
+    // Commands block on pipes and on people, so the connection is kept alive on another thread.
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.worker_threads(1).enable_all().build();
     let runtime = runtime.map_err(|error| Problem::Failed(format!("cannot start: {error}")))?;
     match cli.command {
         Some(command) => runtime.block_on(command.run(&cli.server, cli.json)),

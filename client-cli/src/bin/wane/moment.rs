@@ -47,6 +47,8 @@ pub struct Conventions {
 pub enum Unclear {
     #[error("expected a time such as 2027-01-01T00:00:00Z, or Unix seconds or milliseconds")]
     Spelling,
+    #[error("it may be a spreadsheet's count of days; format it as a date")]
+    Serial,
     #[error("it names no time zone")]
     Zone,
     #[error("either number could be the month")]
@@ -63,6 +65,7 @@ impl Conventions {
             return match number {
                 1_000_000_000..100_000_000_000 => Ok(UNIX_EPOCH + Duration::from_secs(number)),
                 1_000_000_000_000..10_000_000_000_000 => from_unix_millis(number),
+                10_000..100_000 => Err(Unclear::Serial),
                 _ => Err(Unclear::Spelling),
             };
         }
@@ -232,7 +235,6 @@ mod tests {
         assert_eq!(day_first.unwrap(), "2031-04-03T00:00:00.000Z");
         for text in [
             "",
-            "47911",
             "20310304",
             "20310304050607",
             "03/24/31",
@@ -245,6 +247,7 @@ mod tests {
                 "{text}"
             );
         }
+        assert_eq!(parse("47911", utc, None), Err(Unclear::Serial));
         let berlin = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").ok();
         assert_eq!(
             parse("2031-10-26 02:30", berlin, None),

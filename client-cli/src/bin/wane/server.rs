@@ -3,11 +3,12 @@
 use std::{fs, path::PathBuf, time::Duration};
 
 use clap::Args;
-use wane::{Client, ErrorKind, Tls};
+use wane::{Builder, Client, ErrorKind, Tls};
 use wane_proto::DEFAULT_ADDRESS;
 
 use crate::moment::parse_ttl;
 use crate::problem::{Problem, Result};
+use crate::word::given;
 
 // The TLS variables differ from the server's, since one container may run both programs.
 #[derive(Args)]
@@ -56,19 +57,26 @@ impl Server {
         if let Some(timeout) = self.timeout {
             builder = builder.timeout(timeout).connect_timeout(timeout);
         }
-        if let Some(tls) = self.tls()? {
-            builder = builder.tls(tls);
-        }
-        builder.connect().await.map_err(|error| {
-            let absent = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout);
-            Problem::from(error).reworded(|message| match absent {
-                true => format!(
-                    "{message}. Start a server with `wane-server`, or name another with --server \
-                     or WANE_SERVER. One that uses TLS needs https:// or --tls-ca."
-                ),
-                false => message,
+        let tls = self.tls()?;
+        let remedy = match tls.is_some() || self.address.starts_with("https://") {
+            true => {
+                "Check that a server runs there with TLS, that --tls-ca and \
+                     --tls-server-name fit its certificate, and whether it wants --tls-cert."
+            }
+            false => {
+                "Start a server with `wane-server`, or name another with --server or \
+                      WANE_SERVER. One that uses TLS needs https:// or --tls-ca."
+            }
+        };
+        given(builder, tls, Builder::tls)
+            .connect()
+            .await
+            .map_err(|error| match error.kind() {
+                ErrorKind::Unavailable | ErrorKind::Timeout => {
+                    Problem::from(error).reworded(|message| format!("{message}. {remedy}"))
+                }
+                _ => error.into(),
             })
-        })
     }
 
     fn tls(&self) -> Result<Option<Tls>> {

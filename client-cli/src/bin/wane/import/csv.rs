@@ -48,7 +48,8 @@ pub fn read(
     while let Some(line) = lines.next()? {
         let number = line.number;
         let cells = split(line, header.separator, || lines.next())?;
-        if cells.iter().all(Cell::is_blank) {
+        let is_fence = matches!(&cells[..], [only] if only.text.trim() == "```");
+        if is_fence || cells.iter().all(Cell::is_blank) {
             continue;
         }
         header.check(&cells).map_err(|why| at_line(number, why))?;
@@ -260,6 +261,7 @@ mod tests {
             "Key ;VALUE\r\na;x, y\r\n;\r\n\r\nb;2",
             "Tim's \"export\n\nsep=\t\nvalue\tkey\tnote\nx, y\ta\thi\n2\tb\n",
             "key, value,\na, \"x, y\" ,\n  \nb, 2,\n",
+            "```csv\nkey,value\na,\"x, y\"\nb,2\n```\n",
             ",key,value\n0,a,\"x, y\"\n1,b,2\n",
         ] {
             assert_eq!(pairs(text).unwrap(), clean, "{text}");

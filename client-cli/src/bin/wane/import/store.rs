@@ -123,7 +123,7 @@ impl Tally {
     }
 }
 
-/// Tells whether anything of the record had time left. If not, the key is left as it is.
+/// Tells whether anything of the record had time left.
 async fn write(client: &Client, record: &Record) -> wane::Result<bool> {
     let now = SystemTime::now();
     let is_live = |deadline: Option<SystemTime>| deadline.is_none_or(|deadline| deadline > now);
@@ -142,6 +142,10 @@ async fn write(client: &Client, record: &Record) -> wane::Result<bool> {
         }
         Contents::Hash(fields) | Contents::MoreFields(fields) => {
             let live = Vec::from_iter(fields.iter().filter(|field| is_live(field.deadline)));
+            if live.is_empty() && record.starts_key() {
+                // Later pages of the hash must not be added to whatever the key held.
+                client.delete(&record.key).await?;
+            }
             write_fields(client, record, &live).await?;
             Ok(!live.is_empty())
         }
