@@ -9,8 +9,8 @@ use wane_engine::{Options, Settings};
 use wane_proto::units::{parse_duration, parse_size};
 
 use crate::{
-    access, buffers, grpc, listener, logging, metrics, persistence, replication, resources, resp,
-    shutdown,
+    access, buffers, cluster, grpc, listener, logging, metrics, persistence, replication,
+    resources, resp, shutdown,
 };
 
 /// A sharded cache whose keys leave on time and whose memory limit is true
@@ -32,6 +32,8 @@ pub struct Config {
     pub persistence: persistence::Args,
     #[command(flatten)]
     pub replication: replication::Args,
+    #[command(flatten)]
+    pub cluster: cluster::Args,
     #[command(flatten)]
     pub listener: listener::Args,
     #[command(flatten)]

@@ -5,6 +5,7 @@
 
 mod access;
 mod buffers;
+mod cluster;
 mod config;
 mod counters;
 mod grpc;

@@ -18,6 +18,7 @@ use wane_proto::{Reason, limits::MESSAGE_HEADROOM, v1::Failure};
 use crate::{
     access::{Access, Peers},
     buffers::Buffers,
+    cluster::Cluster,
     config::Config,
     counters::Counters,
     persistence::Persistence,
@@ -29,6 +30,7 @@ pub struct Node {
     pub keyspace: Arc<Keyspace>,
     pub persistence: Option<Persistence>,
     pub replication: Replication,
+    pub cluster: Option<Arc<Cluster>>,
     pub access: Access,
     pub peers: Peers,
     pub buffers: Arc<Buffers>,
@@ -71,6 +73,7 @@ impl Node {
         Ok(Self {
             persistence: Persistence::open(&config.persistence, &keyspace)?,
             replication: Replication::new(&config.replication),
+            cluster: Cluster::new(&config.cluster, &keyspace)?,
             peers: Peers::new(&config.access)?,
             access,
             buffers: Arc::new(Buffers::new(&config.buffers, max_message_bytes)?),
@@ -128,7 +131,10 @@ impl Node {
     pub async fn writable(&self) -> Result<(), Failure> {
         if self.keyspace.role() != Role::Primary {
             self.readable()?;
-            return Err(self.replication.read_only());
+            return Err(match &self.cluster {
+                Some(cluster) => cluster.not_primary(),
+                None => self.replication.read_only(),
+            });
         }
         match &self.persistence {
             Some(persistence) => persistence.writable().await,
@@ -141,11 +147,13 @@ impl Node {
     /// A failure has the reason `OUTCOME_UNKNOWN`, and is the outcome of each write.
     #[inline]
     pub async fn settle(&self, written: Option<Offsets>) -> Result<(), Failure> {
-        if self.persistence.is_none() && !self.replication.is_synchronous() {
-            return Ok(());
+        if self.persistence.is_some() || self.replication.is_synchronous() {
+            let offsets = written.unwrap_or_else(|| self.keyspace.feed().head().offsets);
+            // Boxed, so that a server without either carries none of this in its requests.
+            Box::pin(self.replication.settle(&offsets, self.persistence.as_ref())).await?;
         }
-        let offsets = written.unwrap_or_else(|| self.keyspace.feed().head().offsets);
-        // Boxed, so that a server without either carries none of this in its requests.
-        Box::pin(self.replication.settle(&offsets, self.persistence.as_ref())).await
+        self.cluster
+            .as_ref()
+            .map_or(Ok(()), |cluster| cluster.gate.confirm())
     }
 }

@@ -38,8 +38,10 @@ async fn serve(config: Config) -> anyhow::Result<()> {
 
     let listeners = Listeners::new(&config.listener, node.clone(), threads.dealer());
     let listening = listeners.open(config.grpc.listen, Grpc::new(&node)?)?;
-    if let Some(address) = config.resp.resp_listen {
-        listeners.open(address, resp::Service::new(&node))?;
+    let open_resp = |address| listeners.open(address, resp::Service::new(&node));
+    let resp_address = config.resp.resp_listen.map(open_resp).transpose()?;
+    if let Some(cluster) = &node.cluster {
+        cluster.advertise(listening, resp_address)?;
     }
     metrics::open(&config.metrics, &node)?;
 
@@ -56,6 +58,9 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     tokio::select! {
         started = &mut starting => {
             started??;
+            if let Some(cluster) = &node.cluster {
+                cluster.join(&node);
+            }
             signals.next().await;
         }
         () = signals.next() => {
@@ -69,8 +74,11 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     node.set_stopping();
     tracing::info!("shutting down");
     tokio::select! {
-        () = node.shutdown.run() => {}
+        () = wind_down(&node) => {}
         () = signals.next() => tracing::warn!("a second signal cut draining short"),
+    }
+    if let Some(cluster) = &node.cluster {
+        cluster.leave().await;
     }
     // From here on nothing changes the keyspace.
     drop(threads);
@@ -83,6 +91,13 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     // The system takes the keys' memory back faster than freeing them one by one would.
     std::mem::forget(node);
     Ok(())
+}
+
+async fn wind_down(node: &Node) {
+    if let Some(cluster) = &node.cluster {
+        cluster.hand_over().await;
+    }
+    node.shutdown.run().await;
 }
 
 /// The signals that ask the server to stop.

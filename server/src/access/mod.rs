@@ -14,7 +14,7 @@ use clap::builder::BoolishValueParser;
 use tokio_rustls::TlsAcceptor;
 use wane_proto::{Reason, v1::Failure};
 
-pub use self::peers::{PeerChannel, Peers};
+pub use self::peers::{PEER_STREAM_WINDOW, PeerChannel, Peers};
 use self::{
     reload::Reloading,
     tls::ServerTls,

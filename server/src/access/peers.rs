@@ -25,7 +25,8 @@ use super::{
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A node that answers no ping for this long counts as gone.
 const KEEPALIVE: Duration = Duration::from_secs(5);
-const STREAM_WINDOW: u32 = 4 << 20;
+/// What another node may send on one call before any of it is read.
+pub const PEER_STREAM_WINDOW: u32 = 4 << 20;
 
 /// What a generated client is made from: `AdminServiceClient::new(channel)`. Cheap to clone.
 pub type PeerChannel = InterceptedService<Channel, PeerToken>;
@@ -70,8 +71,8 @@ impl Peers {
         let channel = endpoint
             .http2_keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
-            .initial_stream_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(2 * STREAM_WINDOW)
+            .initial_stream_window_size(PEER_STREAM_WINDOW)
+            .initial_connection_window_size(2 * PEER_STREAM_WINDOW)
             .connect_with_connector_lazy(dial);
         Ok(InterceptedService::new(channel, self.token.clone()))
     }

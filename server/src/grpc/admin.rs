@@ -6,6 +6,7 @@ use tonic::{Request, Response, Status};
 use wane_engine::{Eviction, Sampling, Settings};
 use wane_proto::{
     Reason,
+    slots::DIRECT,
     v1::{
         self, ConfigureRequest, ConfigureResponse, ExpirySampling, Failure, FlushRequest,
         FlushResponse, PromoteRequest, PromoteResponse, SnapshotRequest, SnapshotResponse,
@@ -14,23 +15,44 @@ use wane_proto::{
 };
 
 use super::failure::{from_engine, shutting_down};
-use crate::{node::Node, replication::RoleChange, stats};
+use super::routing;
+use crate::{cluster::Cluster, node::Node, replication::RoleChange, stats};
 
 pub struct Admin(pub Arc<Node>);
 
 type Answer<T> = Result<Response<T>, Status>;
 
+impl Admin {
+    /// The cluster, unless the call is for this server alone.
+    fn whole_cluster<T>(&self, request: &Request<T>) -> Option<&Cluster> {
+        let cluster = self.0.cluster.as_deref();
+        cluster.filter(|_| !request.metadata().contains_key(DIRECT))
+    }
+}
+
 #[tonic::async_trait]
 impl AdminService for Admin {
-    async fn stats(&self, _: Request<StatsRequest>) -> Answer<StatsResponse> {
-        Ok(Response::new(stats::gather(&self.0)))
+    async fn stats(&self, request: Request<StatsRequest>) -> Answer<StatsResponse> {
+        Ok(Response::new(match self.whole_cluster(&request) {
+            Some(cluster) => routing::admin::stats(&self.0, cluster).await?,
+            None => stats::gather(&self.0),
+        }))
     }
 
-    async fn flush(&self, _: Request<FlushRequest>) -> Answer<FlushResponse> {
+    async fn flush(&self, request: Request<FlushRequest>) -> Answer<FlushResponse> {
         let node = &self.0;
+        if let Some(cluster) = self.whole_cluster(&request) {
+            routing::admin::flush(node, cluster).await?;
+            return Ok(Response::new(FlushResponse {}));
+        }
         node.readable()?;
         node.writable().await?;
         let written = {
+            let _pass = node
+                .cluster
+                .as_deref()
+                .map(Cluster::admit_flush)
+                .transpose()?;
             let mut session = node.keyspace.session();
             session.flush().map_err(from_engine)?;
             session.written().copied()
@@ -73,6 +95,10 @@ impl AdminService for Admin {
     }
 
     async fn promote(&self, _: Request<PromoteRequest>) -> Answer<PromoteResponse> {
+        if let Some(cluster) = &self.0.cluster {
+            let promoted = cluster.force_election().await?;
+            return Ok(Response::new(PromoteResponse { promoted }));
+        }
         let node = self.0.clone();
         let promotion = tokio::task::spawn_blocking(move || RoleChange::begin(&node).promote());
         let promoted = promotion.await.map_err(|_| shutting_down())??;

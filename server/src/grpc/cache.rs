@@ -2,9 +2,10 @@
 
 use std::{pin::pin, time::Instant};
 
+use bytes::Bytes;
 use h2::RecvStream;
 use wane_engine::MAX_KEY_BYTES;
-use wane_proto::v1::Failure;
+use wane_proto::v1::{Failure, WatchRequest};
 
 use super::{
     caller::Caller,
@@ -14,6 +15,7 @@ use super::{
     operations::{self, Operation, Pace},
     requests::Requests,
     responder::{Reply, Responder, Stop},
+    routing::{self, Call},
     scan, watch,
 };
 use crate::access::Role;
@@ -27,6 +29,12 @@ pub async fn operate(caller: Caller, kind: Kind, body: RecvStream, mut responder
         let mut requests = Requests::new(body, caller.node().max_message_bytes());
         let request = requests.sole(&caller).await?;
         let began = Instant::now();
+        if let Some(router) = caller.router() {
+            let call = Call::Operation(kind);
+            let reply = Box::pin(router.answer(&caller, call, request.bytes.clone())).await;
+            caller.link.tally().latency(began.elapsed());
+            return Ok(reply);
+        }
         let operation = [Operation::new(kind, &request.bytes)];
         let outcomes = operations::run(&caller, &operation, &mut Pace::default()).await;
         caller.link.tally().latency(began.elapsed());
@@ -75,22 +83,19 @@ async fn exchange(
     let request = requests.sole(caller).await?;
     let (bytes, began) = (request.bytes.clone(), Instant::now());
     caller.check(Role::Read)?;
-    caller.node().readable()?;
     // The operations of batches and transactions are counted one by one instead.
     if !matches!(method, Method::Batch | Method::Txn) {
         caller.link.tally().operation(method as u8);
     }
     if method == Method::Watch {
-        return Box::pin(watch::serve(caller, decode(bytes)?, responder)).await;
+        return Box::pin(watch(caller, decode(bytes)?, responder)).await;
     }
     let reply = responder.unless_gone(async {
-        match method {
-            Method::Txn => operations::transact(caller, &bytes).await,
-            Method::Scan => scan::page(caller, decode(bytes)?).await,
-            Method::GetOrLease => leases::get_or_lease(caller, decode(bytes)?).await,
-            Method::FillLease => leases::fill(caller, decode(bytes)?).await,
-            Method::ReleaseLease => leases::release(caller, decode(bytes)?).await,
-            _ => batch(caller, &bytes, &mut Pace::default()).await,
+        let call = Call::Other(method);
+        match caller.router() {
+            _ if method == Method::Batch => batch(caller, &bytes, &mut Pace::default()).await,
+            Some(router) => Box::pin(router.answer(caller, call, bytes)).await,
+            None => answer_here(caller, call, bytes).await,
         }
     });
     let reply = reply.await;
@@ -101,7 +106,46 @@ async fn exchange(
     responder.send(reply?)
 }
 
-async fn batch(caller: &Caller, message: &[u8], pace: &mut Pace) -> Result<Reply, Failure> {
+/// Answers a call from this server's own keys.
+pub async fn answer_here(caller: &Caller, call: Call, bytes: Bytes) -> Result<Reply, Failure> {
+    caller.node().readable()?;
+    let (operations, pace) = match call {
+        Call::Other(Method::Txn) => return operations::transact(caller, &bytes).await,
+        Call::Other(Method::Scan) => return scan::page(caller, decode(bytes)?).await,
+        Call::Other(Method::GetOrLease) => {
+            return leases::get_or_lease(caller, decode(bytes)?).await;
+        }
+        Call::Other(Method::FillLease) => return leases::fill(caller, decode(bytes)?).await,
+        Call::Other(Method::ReleaseLease) => return leases::release(caller, decode(bytes)?).await,
+        Call::Other(_) => unreachable!("batches and streams are not answered whole"),
+        Call::Operation(kind) => ([Operation::new(kind, &bytes)], &mut Pace::default()),
+    };
+    operations::run(caller, &operations, pace)
+        .await?
+        .into_sole()
+}
+
+async fn watch(
+    caller: &Caller,
+    request: WatchRequest,
+    responder: &mut Responder,
+) -> Result<(), Stop> {
+    match &caller.node().cluster {
+        Some(cluster) if caller.is_routed => {
+            return routing::watch::serve(caller, cluster, request, responder).await;
+        }
+        Some(cluster) if !cluster.gate.pass().is_leading() => {
+            return Err(cluster.not_primary().into());
+        }
+        _ => caller.node().readable()?,
+    }
+    watch::serve(caller, request, responder).await
+}
+
+async fn batch(caller: &Caller, message: &Bytes, pace: &mut Pace) -> Result<Reply, Failure> {
+    if let Some(router) = caller.router() {
+        return Box::pin(operations::split(router, caller, message)).await;
+    }
     let operations = operations::list(message)?;
     Ok(operations::run(caller, &operations, pace)
         .await?

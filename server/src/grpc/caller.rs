@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
-use wane_proto::v1::Failure;
+use wane_proto::{slots, v1::Failure};
 
-use super::{Grpc, failure::shutting_down};
+use super::{Grpc, failure::shutting_down, routing::Router};
 use crate::{
     access::{Grant, Role},
     buffers::{Account, Charge},
+    cluster::Pass,
     counters::{Protocol, Tally},
     node::Node,
 };
@@ -27,6 +28,8 @@ pub struct Link {
 pub struct Caller {
     pub link: Arc<Link>,
     pub grant: Grant,
+    /// This server is in a cluster, and the call is not marked as direct.
+    pub is_routed: bool,
 }
 
 impl Link {
@@ -38,6 +41,21 @@ impl Link {
 impl Caller {
     pub fn node(&self) -> &Node {
         &self.link.node
+    }
+
+    /// `None`: the call is for this server alone.
+    #[inline]
+    pub fn router(&self) -> Option<Router<'_>> {
+        let cluster = self.is_routed.then(|| self.node().cluster.as_ref())??;
+        Some(Router::new(self.node(), cluster))
+    }
+
+    /// In a cluster, the right to touch a key. It must be dropped before the next await.
+    pub fn pass(&self, key: &[u8]) -> Result<Option<Pass<'_>>, Failure> {
+        let cluster = self.node().cluster.as_ref();
+        cluster
+            .map(|cluster| cluster.admit(slots::of(key)))
+            .transpose()
     }
 
     pub fn charge(&self) -> Charge {

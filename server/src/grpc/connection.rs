@@ -22,6 +22,7 @@ use tokio::{
     io,
     time::{Instant, sleep, sleep_until, timeout, timeout_at},
 };
+use wane_proto::slots::DIRECT;
 
 use super::{
     Grpc, cache,
@@ -180,7 +181,11 @@ impl<S: io::AsyncRead + io::AsyncWrite + Unpin> Calls<'_, S> {
             .strip_prefix("/wane.v1.CacheService/")
             .unwrap_or_default();
         let caller = match grant {
-            Ok(grant) => Caller { link, grant },
+            Ok(grant) => Caller {
+                is_routed: link.node.cluster.is_some() && !request.headers().contains_key(DIRECT),
+                link,
+                grant,
+            },
             Err(_) if Audience::of(path) == Audience::Anyone => {
                 return drop(tokio::spawn(services::serve(
                     link, None, request, responder,

@@ -30,7 +30,10 @@ pub async fn get_or_lease(caller: &Caller, request: GetOrLeaseRequest) -> Result
     let mut dismissed = pin!(caller.dismissed(Role::Write));
     let keyspace = &caller.node().keyspace;
     loop {
-        let leased = keyspace.session().lease(keyspace.key(&request.key), hold);
+        let leased = {
+            let _pass = caller.pass(&request.key)?;
+            keyspace.session().lease(keyspace.key(&request.key), hold)
+        };
         let mut response = GetOrLeaseResponse::default();
         match leased.map_err(from_engine)? {
             Leased::Hit {
@@ -83,6 +86,7 @@ pub async fn fill(caller: &Caller, request: FillLeaseRequest) -> Result<Reply, F
     let charge = small_charge(caller).await?;
     caller.writable().await?;
     let (filled, written) = {
+        let _pass = caller.pass(&request.key)?;
         let mut session = caller.node().keyspace.session();
         let (key, lease) = (session.key(&request.key), LeaseId::new(request.lease));
         let filled = session.fill(key, lease, &request.value, lifetime, request.stale_ms);
@@ -99,6 +103,7 @@ pub async fn fill(caller: &Caller, request: FillLeaseRequest) -> Result<Reply, F
 pub async fn release(caller: &Caller, request: ReleaseLeaseRequest) -> Result<Reply, Failure> {
     caller.check(Role::Write)?;
     let charge = small_charge(caller).await?;
+    let _pass = caller.pass(&request.key)?;
     let mut session = caller.node().keyspace.session();
     let (key, lease) = (session.key(&request.key), LeaseId::new(request.lease));
     let released = session.release(key, lease).map_err(from_engine)?;

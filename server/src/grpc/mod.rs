@@ -3,7 +3,7 @@
 //! A `connection` turns HTTP/2 streams into calls. Those of `CacheService` are served by `cache`
 //! straight from their bytes, which lets a message be refused, or charged to the budget for
 //! buffers, before it is read, and spares each operation an allocation. All other `services` are
-//! tonic's.
+//! tonic's. In a cluster, `routing` takes a call to the server that has its keys.
 
 mod admin;
 mod cache;
@@ -17,6 +17,7 @@ mod method;
 mod operations;
 mod requests;
 mod responder;
+mod routing;
 mod scan;
 mod services;
 mod watch;

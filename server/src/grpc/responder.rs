@@ -42,6 +42,17 @@ impl Reply {
         Ok(Self::charged(charge, &message))
     }
 
+    /// Copies a message that is encoded already, once there is room for it.
+    pub async fn relay(caller: &Caller, message: &[u8]) -> Result<Self, Failure> {
+        let mut charge = caller.charge();
+        charge.resize(PREFIX_BYTES + message.len()).await?;
+        Ok(Self {
+            bytes: [&[0; PREFIX_BYTES], message].concat(),
+            start: 0,
+            charge,
+        })
+    }
+
     /// Encodes a message for which `charge` has made room.
     pub fn charged(charge: Charge, message: &impl Message) -> Self {
         let mut bytes = Vec::with_capacity(PREFIX_BYTES + message.encoded_len());

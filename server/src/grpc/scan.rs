@@ -11,7 +11,7 @@ use wane_proto::{
     v1::{Failure, KeyInfo, ScanRequest, ScanResponse, scan_request::Filter},
 };
 
-use super::{caller::Caller, cursor, operations::value_type, responder::Reply};
+use super::{caller::Caller, cursor, operations::value_type, responder::Reply, routing};
 
 /// Keys that are visited before other requests get a turn.
 const STEP_KEYS: usize = 512;
@@ -19,6 +19,19 @@ const STEP_KEYS: usize = 512;
 const MAX_STEPS: usize = 128;
 
 pub async fn page(caller: &Caller, request: ScanRequest) -> Result<Reply, Failure> {
+    let page = match &caller.node().cluster {
+        Some(cluster) => routing::scan::page(caller, cluster, request).await?,
+        None => walk(caller, request, |_| true).await?,
+    };
+    Reply::encode(caller, page).await
+}
+
+/// A page of this server's own keys, of those that are `wanted`.
+pub async fn walk(
+    caller: &Caller,
+    request: ScanRequest,
+    wanted: impl Fn(&[u8]) -> bool,
+) -> Result<ScanResponse, Failure> {
     let (prefix, glob) = match &request.filter {
         Some(Filter::Prefix(filter) | Filter::Glob(filter)) if filter.len() > MAX_KEY_BYTES => {
             return Err(Reason::KeyTooLarge.failure("a filter may have at most 64 KiB, like a key"));
@@ -33,7 +46,10 @@ pub async fn page(caller: &Caller, request: ScanRequest) -> Result<Reply, Failur
     for _ in 0..MAX_STEPS {
         let Some(at) = next else { break };
         let visit = |key: &[u8], info: Info| {
-            if key.starts_with(prefix) && glob.as_ref().is_none_or(|glob| glob.matches(key)) {
+            if key.starts_with(prefix)
+                && glob.as_ref().is_none_or(|glob| glob.matches(key))
+                && wanted(key)
+            {
                 keys.push(KeyInfo {
                     key: Bytes::copy_from_slice(key),
                     r#type: value_type(info.kind).into(),
@@ -56,5 +72,5 @@ pub async fn page(caller: &Caller, request: ScanRequest) -> Result<Reply, Failur
         yield_now().await;
     }
     let cursor = cursor::encode(next);
-    Reply::encode(caller, ScanResponse { keys, cursor }).await
+    Ok(ScanResponse { keys, cursor })
 }

@@ -24,6 +24,7 @@ use super::{
 };
 use crate::{
     access::{Grant, Role},
+    cluster,
     node::Node,
     replication::Sender,
 };
@@ -46,7 +47,7 @@ pub fn routes(node: &Arc<Node>) -> anyhow::Result<Routes> {
         .add_service(v1alpha.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(replication.max_decoding_message_size(MAX_REQUEST_BYTES))
         .add_service(admin.max_decoding_message_size(MAX_REQUEST_BYTES));
-    Ok(routes.prepare())
+    Ok(cluster::add_services(routes, node).prepare())
 }
 
 /// Whom a method is for.
@@ -71,6 +72,7 @@ impl Audience {
             ("grpc.reflection.v1.ServerReflection", _)
             | ("grpc.reflection.v1alpha.ServerReflection", _)
             | ("wane.v1.CacheService", _)
+            | ("wane.v1.ClusterService", "GetSlotMap" | "GetStatus")
             | ("wane.v1.AdminService", "Stats") => Self::Readers,
             ("wane.v1.ReplicationService", _) => Self::Nodes,
             _ => Self::Admins,

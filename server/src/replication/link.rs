@@ -266,7 +266,7 @@ impl Call {
 }
 
 /// A failed call in one line, with its root cause: the transport's own message says little.
-fn describe(status: &tonic::Status) -> String {
+pub fn describe(status: &tonic::Status) -> String {
     let root = std::iter::successors(status.source(), |&cause| cause.source()).last();
     let text = root.map_or_else(|| status.message().to_owned(), ToString::to_string);
     text.replace(char::is_control, " ")

@@ -23,6 +23,8 @@ use wane_engine::{Keyspace, Role};
 use wane_proto::Reason;
 use wane_proto::v1::{self, Failure, ReplicationStats};
 
+pub use self::link::describe;
+pub use self::replicas::Replica;
 use self::replicas::Replicas;
 use self::role::Upstream;
 pub use self::role::{RoleChange, start};
@@ -100,6 +102,15 @@ impl Replication {
     /// Whether the keys are a primary's, this server's or another's, as of the feed's head.
     pub fn has_copy(&self) -> bool {
         self.has_copy.load(Ordering::Acquire)
+    }
+
+    /// Whether it has ever given up a copy, with the writes that it had acknowledged, and has none.
+    pub fn has_dropped_copy(&self) -> bool {
+        !self.has_copy() && self.replacements.load(Ordering::Acquire) > 0
+    }
+
+    pub fn sync_replicas(&self) -> u8 {
+        self.args.sync_replicas
     }
 
     /// Why a server that is not a primary takes no writes.

@@ -33,7 +33,7 @@ pub struct Replica {
     pub name: String,
     /// `None` until it has a copy of this server's keys.
     pub acknowledged: Option<Offsets>,
-    contact: Instant,
+    pub contact: Instant,
 }
 
 /// A link's place among the replicas, until it is dropped.

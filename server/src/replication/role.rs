@@ -26,10 +26,15 @@ pub(super) struct Upstream {
 }
 
 /// Loads the data directory, then takes the role that the flags and the directory give.
-/// The keyspace's role is `Loading` until then.
+/// The keyspace's role is `Loading` until then. In a cluster the server is left a replica of
+/// nobody, until it hears from etcd.
 pub fn start(node: &Arc<Node>, listening: SocketAddr) -> anyhow::Result<()> {
     let args = &node.replication.args;
-    let name = args.replica_name.clone();
+    let advertised = node
+        .cluster
+        .as_ref()
+        .map(|cluster| cluster.address().to_owned());
+    let name = advertised.or_else(|| args.replica_name.clone());
     *node.replication.name.lock() = name.unwrap_or_else(|| default_name(listening));
     let mut primary = args.replica_of.as_deref();
     let mut loaded = Loaded::Nothing;
@@ -38,18 +43,19 @@ pub fn start(node: &Arc<Node>, listening: SocketAddr) -> anyhow::Result<()> {
         if persistence.was_promoted_from(primary)? {
             primary = None;
         }
+        let leads = primary.is_none() && node.cluster.is_none();
         match loaded {
-            Loaded::Everything if primary.is_none() => {
+            Loaded::Everything if leads => {
                 // Others may have seen writes that the log lacks, or this may be an old backup.
                 node.keyspace.feed().fork();
                 persistence.continue_log();
                 node.keyspace.feed().barrier();
             }
             Loaded::Everything => persistence.continue_log(),
-            Loaded::Nothing if primary.is_none() => persistence.continue_log(),
+            Loaded::Nothing if leads => persistence.continue_log(),
             Loaded::Nothing => {}
             // The evictions are in no log, so the old files would bring the keys back.
-            Loaded::Part if primary.is_none() => {
+            Loaded::Part if leads => {
                 disown_copy(node);
                 persistence.restart_log();
             }
@@ -57,12 +63,11 @@ pub fn start(node: &Arc<Node>, listening: SocketAddr) -> anyhow::Result<()> {
         }
     }
     let mut change = RoleChange::begin(node);
+    let has_copy = loaded == Loaded::Everything;
+    node.replication.has_copy.store(has_copy, Ordering::Release);
     match primary {
-        Some(primary) => {
-            let has_copy = loaded == Loaded::Everything;
-            node.replication.has_copy.store(has_copy, Ordering::Release);
-            change.follow(primary)?;
-        }
+        Some(primary) => change.follow(primary)?,
+        None if node.cluster.is_some() => change.demote(),
         None => change.lead(),
     }
     Ok(())
@@ -132,6 +137,22 @@ impl<'a> RoleChange<'a> {
         self.lead();
         tracing::info!("promoted to primary");
         Ok(true)
+    }
+
+    /// Makes a replica the primary that its cluster has elected, in a history with this id.
+    pub fn take_over(&mut self, history: u64) {
+        let (node, feed) = (self.node, self.node.keyspace.feed());
+        self.demote();
+        if node.replication.has_copy() {
+            change_history(node, || drop(feed.fork_as(history)));
+            feed.barrier();
+        } else {
+            feed.fork_as(history);
+            if let Some(persistence) = &node.persistence {
+                persistence.restart_log();
+            }
+        }
+        self.lead();
     }
 
     /// Lets the server write. Its history must be its own by now.

@@ -75,6 +75,9 @@ fn vet(node: &Node, hello: &ReplicaHello) -> Result<(), Failure> {
             hello.format
         )));
     }
+    if let Some(cluster) = &node.cluster {
+        cluster.vet_replica(&hello.name)?;
+    }
     let term = node.replication.term.load(Ordering::Acquire);
     if hello.term > term {
         return Err(Reason::ReadOnly.failure(format!(

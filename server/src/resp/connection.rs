@@ -19,6 +19,7 @@ use super::client::Client;
 use super::dispatch::{self, BATCH_BYTES, Batch, Pace};
 use super::failure::Failure;
 use super::parser::Limits;
+use super::redirect;
 use super::replies::Replies;
 use super::requests::Requests;
 use crate::access::Role;
@@ -268,6 +269,11 @@ impl<S: Socket> Conversation<'_, S> {
                     "ERR Protocol error: {malformed}"
                 ))));
                 break;
+            }
+            if let Some(cluster) = &node.cluster
+                && self.client.grant.is_some()
+            {
+                Box::pin(redirect::hesitate(cluster, &mut self.requests)).await;
             }
             let writes = |command| dispatch::writes(command, &self.client);
             if self.client.grant.is_some() && self.requests.commands().any(writes) {

@@ -14,8 +14,10 @@ use super::command::{
     self, Command, IMMEDIATE, Keys, NO_MULTI, OPEN, READ, SLOW, SUBSCRIBER, WRITE,
 };
 use super::failure::{Failure, Outcome};
+use super::redirect;
 use super::replies::{Protocol, Replies};
 use super::requests::Requests;
+use crate::cluster::Pass;
 use crate::counters;
 
 /// The replies of a batch are sent once they have this many bytes.
@@ -121,9 +123,10 @@ impl Batch {
     fn run(&mut self, call: &mut Call) -> Outcome {
         let (command, mark) = (call.command, call.out.mark());
         let writes = writes(command, call.client);
-        if let Err(failure) = self.admit(call, writes) {
-            return Err(reject(call.client, Some(command), failure));
-        }
+        let _pass = match self.admit(call, writes) {
+            Ok(pass) => pass,
+            Err(failure) => return Err(reject(call.client, Some(command), failure)),
+        };
         if let Some(transaction) = &mut call.client.transaction
             && !command.is(IMMEDIATE)
         {
@@ -140,7 +143,11 @@ impl Batch {
 
     /// The checks that come before a command is run or queued, in Redis's order.
     #[inline]
-    fn admit(&self, call: &mut Call, writes: bool) -> Outcome {
+    fn admit<'a>(
+        &self,
+        call: &mut Call<'a, '_>,
+        writes: bool,
+    ) -> Result<Option<Pass<'a>>, Failure> {
         let (command, client, node) = (call.command, &mut *call.client, &call.service.node);
         let name = command.name;
         if !command.accepts(call.args) {
@@ -172,12 +179,16 @@ impl Batch {
                  / RESET are allowed in this context"
             )));
         }
+        let pass = match &node.cluster {
+            Some(cluster) => redirect::admit(cluster, call)?,
+            None => None,
+        };
         if flags & (READ | WRITE) != 0 {
             node.readable()?;
         }
         match &self.unwritable {
             Some(failure) if writes => Err(failure.clone()),
-            _ => Ok(()),
+            _ => Ok(pass),
         }
     }
 }
@@ -198,6 +209,9 @@ pub fn writes(command: &Command, client: &Client) -> bool {
 fn reject(client: &mut Client, command: Option<&Command>, failure: Failure) -> Failure {
     if command.is_some_and(Command::is_exec) {
         client.discard();
+        if redirect::is_redirection(&failure) {
+            return failure;
+        }
         let cause = failure.text("exec");
         let cause = cause.trim_start_matches("ERR ");
         return Failure::new(format!(

@@ -52,6 +52,7 @@ pub type Event = (u8, &'static str);
 /// The events that an effect stands for, in order.
 pub fn of(effect: &Effect) -> &'static [Event] {
     match (effect.change, effect.deadline.is_some()) {
+        _ if effect.moved => &[],
         (Change::Set, false) => &[(b'$', "set")],
         (Change::Set, true) => &[(b'$', "set"), (b'g', "expire")],
         (Change::Deleted, _) => &[(b'g', "del")],

@@ -81,6 +81,7 @@ impl From<wane_proto::v1::Failure> for Failure {
             Some(Reason::ReadOnly) => return Self::READ_ONLY,
             Some(Reason::Unauthenticated) => "NOAUTH",
             Some(Reason::PermissionDenied) => "NOPERM",
+            Some(Reason::Moved | Reason::NoPrimary) => "TRYAGAIN",
             Some(Reason::DiskFailing) => "MISCONF",
             _ => &failure.reason,
         };

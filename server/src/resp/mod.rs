@@ -17,6 +17,7 @@ mod float;
 mod inline;
 mod options;
 mod parser;
+mod redirect;
 mod replies;
 mod requests;
 mod subscriber;
@@ -86,6 +87,11 @@ impl Service {
     fn keyspace(&self) -> &Keyspace {
         &self.node.keyspace
     }
+}
+
+/// What INFO and HELLO call this kind of server.
+fn mode(node: &Node) -> &'static str {
+    node.cluster.as_ref().map_or("standalone", |_| "cluster")
 }
 
 impl Serve for Service {

@@ -7,8 +7,8 @@ use super::command::{
     WRITE,
 };
 use super::commands::{
-    config, connection, expiry, field_expiry, hashes, info, introspection, keys, pubsub, scans,
-    strings, transactions,
+    cluster, config, connection, expiry, field_expiry, hashes, info, introspection, keys, pubsub,
+    scans, strings, transactions,
 };
 use super::failure::Failure;
 use super::options::Time::{Millis, Seconds, UnixMillis, UnixSeconds};
@@ -120,7 +120,18 @@ const ROWS: &[Command] = &[
     row("quit",         -1, OPEN | IMMEDIATE | SUBSCRIBER, None, connection::quit),
     row("info",         -1, SLOW,                          None, info::info),
     row("debug",        -2, ADMIN,                         None, config::debug),
+    row("readonly",      1, 0,                             None, cluster::read_mode),
+    row("readwrite",     1, 0,                             None, cluster::read_mode),
 
+    family("cluster", &[
+        row("cluster|slots",    2, 0, None, cluster::slots),
+        row("cluster|shards",   2, 0, None, cluster::shards),
+        row("cluster|nodes",    2, 0, None, cluster::nodes),
+        row("cluster|info",     2, 0, None, cluster::info),
+        row("cluster|myid",     2, 0, None, cluster::myid),
+        row("cluster|keyslot",  3, 0, None, cluster::keyslot),
+        row("cluster|help",     2, 0, None, introspection::help),
+    ]),
     family("client", &[
         row("client|id",        2, 0, None, connection::client_id),
         row("client|getname",   2, 0, None, connection::client_getname),

@@ -5,21 +5,26 @@ mod hashes;
 mod keys;
 mod outcomes;
 mod parse;
+mod split;
 mod txn;
 
 use tokio::task::yield_now;
 use wane_engine::{Key, PREFETCH_CHUNK, Session, feed::Offsets};
-use wane_proto::v1::Failure;
+use wane_proto::{slots, v1::Failure};
 
 pub use self::{
     keys::value_type,
     outcomes::Outcomes,
     parse::{Operation, list},
-    txn::transact,
+    split::split,
+    txn::{survey_txn, transact},
 };
 use self::{outcomes::Halt, parse::Request};
 use super::{caller::Caller, failure::decode, method::Kind};
-use crate::access::Role;
+use crate::{
+    access::Role,
+    cluster::{Cluster, Pass},
+};
 
 /// The work, in small operations, after which a thread's other connections get a turn.
 const SLICE_WORK: usize = 1024;
@@ -45,6 +50,7 @@ pub async fn run(
         outcomes: Outcomes::for_batch(caller, operations.len()).await?,
         wrote: false,
         written: None,
+        refused: Vec::new(),
     };
     let writes = operations.iter().any(Operation::writes);
     while !batch.rest.is_empty() {
@@ -79,15 +85,22 @@ struct Batch<'a> {
     outcomes: Outcomes,
     wrote: bool,
     written: Option<Offsets>,
+    /// The slots in which a cluster's gate has stopped an operation, in ascending order.
+    refused: Vec<u16>,
 }
 
 impl Batch<'_> {
     /// Runs operations until it is time to yield, or one needs the room that this returns.
     fn run_slice(&mut self, writable: &Result<(), Failure>, pace: &mut Pace) -> Option<usize> {
-        let mut session = self.caller.node().keyspace.session();
+        let node = self.caller.node();
+        let pass = node
+            .cluster
+            .as_ref()
+            .map(|cluster| (&**cluster, cluster.gate.pass()));
+        let mut session = node.keyspace.session();
         let mut needed = None;
         while needed.is_none() && !self.rest.is_empty() && pace.0 < SLICE_WORK {
-            needed = self.run_chunk(&mut session, writable, pace);
+            needed = self.run_chunk(&mut session, pass.as_ref(), writable, pace);
         }
         if let Some(written) = session.written() {
             self.written.get_or_insert_default().merge(written);
@@ -98,6 +111,7 @@ impl Batch<'_> {
     fn run_chunk(
         &mut self,
         session: &mut Session<'_>,
+        pass: Option<&(&Cluster, Pass<'_>)>,
         writable: &Result<(), Failure>,
         pace: &mut Pace,
     ) -> Option<usize> {
@@ -111,6 +125,11 @@ impl Batch<'_> {
         }
         let tally = self.caller.link.tally();
         for (operation, key) in chunk.iter().zip(keys) {
+            if let Some((cluster, pass)) = pass
+                && !self.admit(cluster, pass, operation)
+            {
+                continue;
+            }
             let before = self.outcomes.len();
             let done = match execute(session, operation, key, writable, &mut self.outcomes) {
                 Ok(()) => Ok(()),
@@ -125,6 +144,20 @@ impl Batch<'_> {
             }
         }
         None
+    }
+
+    /// Moves past an operation that is not for this server. Later ones of its slot must not
+    /// overtake it, so they are refused too.
+    #[inline(never)]
+    fn admit(&mut self, cluster: &Cluster, pass: &Pass<'_>, operation: &Operation<'_>) -> bool {
+        let slot = slots::of(operation.key);
+        match self.refused.binary_search(&slot) {
+            Err(_) if pass.admits(slot) => return true,
+            Err(place) => self.refused.insert(place, slot),
+            Ok(_) => {}
+        }
+        self.conclude(Err(cluster.refusal(slot)));
+        false
     }
 
     /// Moves past the next operation, which has written its outcome unless it failed.

@@ -141,6 +141,14 @@ impl Outcomes {
         self.put_fields(kind, response.encoded_len(), |out| response.encode_raw(out));
     }
 
+    /// Writes an `Outcome` that another server has encoded.
+    pub(super) fn put_encoded(&mut self, outcome: &[u8]) -> Result<(), Halt> {
+        self.make_room(outcome.len().saturating_sub(SMALL_BYTES / 2))?;
+        self.bytes.put_bytes(self.field, outcome);
+        self.release_one();
+        Ok(())
+    }
+
     #[cold]
     pub(super) fn put_failure(&mut self, mut failure: Failure) {
         let end = failure
@@ -200,6 +208,12 @@ impl Outcomes {
             ..self.into_reply()
         })
     }
+}
+
+/// The failure that an encoded `Outcome` holds, if it holds one.
+pub(super) fn failure_in(outcome: &[u8]) -> Option<Failure> {
+    let (field, failure) = nested(&mut Fields(outcome)).ok()?;
+    (field == FAILURE).then(|| decode(failure).ok())?
 }
 
 fn nested<'a>(fields: &mut Fields<'a>) -> Result<(u32, &'a [u8]), Malformed> {

@@ -1,7 +1,10 @@
 //! `Txn`: conditions, then one list of operations or the other, all or nothing.
 
 use wane_engine::{Error, Key, Scope, Session, Version, feed::Offsets};
-use wane_proto::v1::{Condition, Failure, condition::Kind};
+use wane_proto::{
+    Reason, slots,
+    v1::{Condition, Failure, condition::Kind},
+};
 
 use super::{
     Halt, Operation, Outcomes, execute,
@@ -68,6 +71,12 @@ pub async fn transact(caller: &Caller, message: &[u8]) -> Result<Reply, Failure>
     Ok(reply)
 }
 
+/// The slot of a transaction in a cluster, and whether it may write.
+pub fn survey_txn(message: &[u8]) -> Result<(u16, bool), Failure> {
+    let txn = Txn::parse(message)?;
+    Ok((txn.slot()?, txn.operations().any(Operation::writes)))
+}
+
 impl<'a> Txn<'a> {
     /// Refuses an operation that is not well-formed, in whichever list it is.
     fn parse(message: &'a [u8]) -> Result<Self, Failure> {
@@ -98,16 +107,36 @@ impl<'a> Txn<'a> {
         self.then.iter().chain(&self.otherwise)
     }
 
+    fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        let tested = self.conditions.iter().map(|(key, _)| &key[..]);
+        tested.chain(self.operations().map(|operation| operation.key))
+    }
+
+    fn slot(&self) -> Result<u16, Failure> {
+        let mut slots = self.keys().map(slots::of);
+        let first = slots.next().unwrap_or_default();
+        slots
+            .find(|&slot| slot != first)
+            .map_or(Ok(first), |other| {
+                Err(Reason::CrossSlot.failure(format!(
+                "in a cluster a transaction must stay within one slot, but this one has keys in \
+                 {first} and {other}; give them the same {{hash tag}}"
+            )))
+            })
+    }
+
     fn attempt(
         &self,
         caller: &Caller,
         writable: &Result<(), Failure>,
         outcomes: &mut Outcomes,
     ) -> Result<Committed, Halt> {
+        let _pass = match &caller.node().cluster {
+            Some(cluster) => Some(cluster.admit(self.slot()?)?),
+            None => None,
+        };
         let mut session = caller.node().keyspace.session();
-        let tested = self.conditions.iter().map(|(key, _)| &key[..]);
-        let keys = tested.chain(self.operations().map(|operation| operation.key));
-        let keys: Vec<_> = keys.map(|key| session.key(key)).collect();
+        let keys: Vec<_> = self.keys().map(|key| session.key(key)).collect();
         let (tested_keys, rest) = keys.split_at(self.conditions.len());
         let (then_keys, otherwise_keys) = rest.split_at(self.then.len());
         let incoming = incoming_bytes(&self.then).max(incoming_bytes(&self.otherwise));

@@ -77,6 +77,7 @@ impl Filter {
 
     pub fn event<'a>(&self, effect: &'a Effect<'a>, happened_at_ms: i64) -> Option<Event<'a>> {
         let (kind, has_value) = match effect.change {
+            _ if effect.moved => return None,
             Change::Set => (EventKind::Set, true),
             Change::Deleted => (EventKind::Deleted, true),
             Change::Expired => (EventKind::Expired, true),

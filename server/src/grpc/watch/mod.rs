@@ -17,11 +17,14 @@ use tokio::{task::yield_now, time::timeout};
 use wane_engine::feed::{Feed, Record, Records};
 use wane_proto::{Reason, v1::WatchRequest};
 
-pub use self::dispatcher::Dispatcher;
+pub use self::{
+    dispatcher::Dispatcher,
+    place::{Place, position_lost},
+};
 use self::{
     dispatcher::Membership,
     events::{Events, Filter},
-    place::{Place, position_lost, step},
+    place::step,
 };
 use super::{
     caller::Caller,

@@ -5,11 +5,11 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use wane_engine::parse_integer;
 
 use super::info::role_name;
-use crate::resp::REDIS_VERSION;
 use crate::resp::args::{Keyword, integer};
 use crate::resp::call::Call;
 use crate::resp::failure::{Failure, Outcome, quoted};
 use crate::resp::replies::Protocol;
+use crate::resp::{REDIS_VERSION, mode};
 
 /// The longest name of a client or its library.
 const MAX_LABEL_BYTES: usize = 1024;
@@ -132,7 +132,7 @@ pub fn hello(call: &mut Call) -> Outcome {
     out.bulk("id");
     out.integer(call.client.id);
     let role = role_name(call.service, "replica");
-    ["mode", "standalone", "role", role, "modules"]
+    ["mode", mode(&call.service.node), "role", role, "modules"]
         .iter()
         .for_each(|text| out.bulk(text));
     out.array(0);

@@ -12,7 +12,7 @@ use crate::resources;
 use crate::resp::call::Call;
 use crate::resp::failure::Outcome;
 use crate::resp::table::COMMANDS;
-use crate::resp::{REDIS_VERSION, Service};
+use crate::resp::{REDIS_VERSION, Service, mode};
 use crate::stats;
 
 type Section = fn(&mut Lines, &Node, &StatsResponse);
@@ -28,8 +28,8 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("CPU", true, cpu),
     ("Commandstats", false, commands),
     ("Errorstats", true, errors),
-    ("Cluster", true, |lines, _, _| {
-        lines.add("cluster_enabled", 0)
+    ("Cluster", true, |lines, node, _| {
+        lines.add("cluster_enabled", u8::from(node.cluster.is_some()))
     }),
     ("Keyspace", true, keyspace),
 ];
@@ -93,7 +93,7 @@ fn server(lines: &mut Lines, node: &Node, stats: &StatsResponse) {
     lines.add("redis_version", REDIS_VERSION);
     lines.add("server_name", "wane");
     lines.add("wane_version", server.version);
-    lines.add("redis_mode", "standalone");
+    lines.add("redis_mode", mode(node));
     lines.add(
         "os",
         format!("{} {}", std::env::consts::OS, std::env::consts::ARCH),

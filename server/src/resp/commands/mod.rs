@@ -3,6 +3,7 @@
 //! Each checks its arguments in Redis's order, so that a request with two faults gets the same
 //! error from both, and then calls the engine.
 
+pub mod cluster;
 pub mod config;
 pub mod connection;
 pub mod expiry;

@@ -9,6 +9,7 @@ use wane_engine::{Field, Glob};
 use wane_proto::limits::{MAX_PAGE_ITEMS, PAGE_BYTES};
 
 use super::keys::kind_name;
+use crate::resp::Service;
 use crate::resp::args::{Args, Keyword, glob, integer};
 use crate::resp::call::{Call, Progress, STEP_ITEMS};
 use crate::resp::failure::{Failure, Outcome, quoted};
@@ -153,13 +154,22 @@ fn cursor(text: &[u8]) -> Result<u64, Failure> {
     cursor.ok_or(Failure::fixed("ERR invalid cursor"))
 }
 
+/// In a cluster, a server also stores keys that are on their way to or from another group.
+fn ours(service: &Service) -> impl Fn(&[u8]) -> bool + use<> {
+    let slots = service.node.cluster.as_ref().map(|cluster| cluster.slots());
+    move |key| slots.as_ref().is_none_or(|slots| slots.contains_key(key))
+}
+
 pub fn scan(call: &mut Call) -> Outcome {
     let cursor = cursor(call.args.at(1))?;
     let filter = Filter::parse(call.args.skip(2), false)?;
+    let is_ours = ours(call.service);
     let mut page = Page::new(call.out, filter.count);
     let next = call.session.scan(cursor, filter.count, |key, info| {
         let of_kind = filter.kind.is_none_or(|kind| kind == kind_name(info.kind));
-        page.visit(of_kind && filter.matches(key), |out| out.value(Some(key)))
+        page.visit(of_kind && filter.matches(key) && is_ours(key), |out| {
+            out.value(Some(key))
+        })
     });
     page.reply(next, 1)
 }
@@ -189,9 +199,12 @@ pub fn hscan(call: &mut Call) -> Outcome {
 pub fn keys(call: &mut Call) -> Outcome {
     let mut progress = call.resume();
     let pattern = glob(call.args.at(1))?;
+    let is_ours = ours(call.service);
     let mut page = Page::new(call.out, STEP_ITEMS);
     let next = call.session.scan(progress.cursor, STEP_ITEMS, |key, _| {
-        page.visit(pattern.matches(key), |out| out.value(Some(key)))
+        page.visit(pattern.matches(key) && is_ours(key), |out| {
+            out.value(Some(key))
+        })
     });
     page.add_to(&mut progress)?;
     match next {

@@ -77,7 +77,7 @@ impl Transaction {
         Ok(())
     }
 
-    fn commands(&self) -> impl Iterator<Item = (&'static Command, Args<'_>)> {
+    pub fn commands(&self) -> impl Iterator<Item = (&'static Command, Args<'_>)> {
         let requests = Request::walk(&self.requests, &self.frames, &self.spans);
         requests.filter_map(|(command, args)| Some((command?, args)))
     }
@@ -90,6 +90,10 @@ impl Watches {
             incomplete: false,
             charge,
         }
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.observers.keys().map(Vec::as_slice)
     }
 
     pub fn clear(&mut self) {
@@ -192,7 +196,7 @@ pub fn exec(call: &mut Call) -> Outcome {
     let named = transaction
         .commands()
         .flat_map(|(command, args)| command.keys(args));
-    let watched = watches.observers.keys().map(Vec::as_slice);
+    let watched = watches.keys();
     let keys: Vec<Key> = named.chain(watched).map(|name| session.key(name)).collect();
     let scope = match transaction.flags & ANY_KEY {
         0 => Scope::Keys(&keys),
