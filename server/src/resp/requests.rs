@@ -197,7 +197,7 @@ impl Requests {
         if self.start >= self.backlog() / if cramped(&self.bytes) { 8 } else { 1 } {
             self.compact();
         }
-        if !cramped(&self.bytes) && !(outgrown && self.charge.try_resize(self.cost(capacity * 2))) {
+        if !(cramped(&self.bytes) || outgrown && self.charge.try_resize(self.cost(capacity * 2))) {
             capacity
         } else if capacity < DOUBLING_BYTES {
             (capacity * 2).max(USUAL_BYTES)

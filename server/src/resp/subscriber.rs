@@ -59,7 +59,7 @@ impl Subscriber {
     }
 
     pub fn position(&self) -> Position {
-        self.position.clone()
+        self.position
     }
 
     pub fn count(&self) -> usize {

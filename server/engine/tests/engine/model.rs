@@ -12,6 +12,7 @@ const KEYS: [&[u8]; 5] = [b"", b"a", b"b", b"\xff\0", b"a-longer-key"];
 const FIELDS: [&[u8]; 5] = [b"", b"f", b"g", b"h", b"i"];
 
 type Name = &'static [u8];
+type Text = (Vec<u8>, Option<Deadline>);
 
 #[derive(Clone, Debug)]
 pub enum Op {
@@ -324,7 +325,7 @@ impl Model {
         }
     }
 
-    fn text(&self, key: Name) -> Result<Option<(Vec<u8>, Option<Deadline>)>, Error> {
+    fn text(&self, key: Name) -> Result<Option<Text>, Error> {
         match self.keys.get(key) {
             Some((Held::Text(value), deadline)) => Ok(Some((value.clone(), *deadline))),
             Some(_) => Err(Error::WrongType),

@@ -8,6 +8,9 @@ use super::resp::{self, Reply, unexpected};
 pub trait Socket: Read + Write + Send {}
 impl<T: Read + Write + Send> Socket for T {}
 
+/// The next cursor, unless the page is the last, and the page's items.
+type Page = (Option<Vec<u8>>, Vec<Vec<u8>>);
+
 pub struct Link {
     socket: BufReader<Box<dyn Socket>>,
     unsent: Vec<u8>,
@@ -55,8 +58,7 @@ impl Link {
         Ok(Some(self.reply()?).filter(|reply| !matches!(reply, Reply::Error(_))))
     }
 
-    /// The next cursor, unless this page is the last, and the page.
-    pub fn page(&mut self, command: &[&[u8]]) -> io::Result<(Option<Vec<u8>>, Vec<Vec<u8>>)> {
+    pub fn page(&mut self, command: &[&[u8]]) -> io::Result<Page> {
         let parts = match self.call(command)? {
             Reply::Nil => return Ok((None, Vec::new())),
             Reply::List(parts) => parts,
