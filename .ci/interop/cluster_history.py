@@ -35,7 +35,7 @@ class Clients:
         try:
             while not self.stopping.wait(PAUSE):
                 loop()
-        except Exception as fault:
+        except Exception as fault:  # noqa: BLE001 - the test's thread raises it
             self.faults.append(fault)
 
     def __enter__(self):

@@ -19,6 +19,8 @@ BIN = Path(os.environ.get("WANE_BIN", ROOT / "target" / "debug")).resolve()
 # How long to wait for what should happen at once, on a machine that may be very busy.
 PATIENCE = 60
 
+pytest.register_assert_rewrite("cluster_history", "cluster_rig", "containers", "pods")
+
 
 def pytest_configure(config):
     """Makes `from wane.v1 import cache_pb2` work in every test file."""

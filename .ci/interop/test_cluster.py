@@ -144,11 +144,7 @@ def test_the_cluster_client_of_redis_py_follows_a_growing_cluster(cluster):
     assert len(client.cluster_nodes()) == 4
     assert client.cluster_info()["cluster_state"] == "ok"
     with client.pipeline(transaction=True) as pipeline:
-        assert pipeline.set("{t}a", 1).incr("{t}a").set("{t}b", 1).execute() == [
-            True,
-            2,
-            True,
-        ]
+        assert pipeline.incr("{t}a").incr("{t}a").incr("{t}b").execute() == [1, 2, 1]
 
     owner = client.get_node_from_key("foo")
     other = next(node for node in client.get_nodes() if node != owner)
@@ -172,15 +168,14 @@ def test_forwarding_gives_a_caller_no_more_than_its_role(cluster, tmp_path):
         "--peer-token-file",
         tmp_path / "peer",
     ]
-    node = [cluster.add(group, *flags) for group in "ab"][0]
+    node, _ = (cluster.add(group, *flags) for group in "ab")
     as_reader = {"metadata": [("authorization", f"Bearer {reader}")]}
 
-    def routes():
-        return node.cluster.GetSlotMap(
-            cluster_pb2.GetSlotMapRequest(), **as_reader
-        ).routes
+    def is_formed():
+        status = node.cluster.GetStatus(cluster_pb2.GetStatusRequest(), **as_reader)
+        return status.balanced and len(status.groups) == 2
 
-    eventually("both groups have slots", lambda: len(routes()) == 2)
+    eventually("both groups have slots", is_formed)
     outcomes = node.batch(
         [{kind: {"key": key}} for key in KEYS for kind in ("get", "set")], **as_reader
     )
@@ -273,7 +268,7 @@ def test_what_would_break_a_cluster_is_refused(cluster, start_server, tmp_path):
     single = start_server("--data-dir", tmp_path / "data")
     stubs = type(node)(single)
     assert (
-        refusal(stubs.cluster.GetSlotMap, cluster_pb2.GetSlotMapRequest())
+        refusal(stubs.cluster.GetStatus, cluster_pb2.GetStatusRequest())
         == "NOT_ENABLED"
     )
     stubs.fill(KEYS)

@@ -175,7 +175,8 @@ def test_a_move_survives_the_death_of_a_primary(cluster, victim):
 
 def test_a_move_that_does_not_fit_says_so_and_loses_nothing(cluster):
     [source] = cluster.form("a")
-    source.fill(BULK[:400], bytes(100_000))
+    for part in range(4):
+        source.fill(BULK[part:400:4], bytes(100_000))
     target = cluster.add("b", "--max-memory", "8MiB", "--eviction", "none")
     eventually("the move fails", lambda: "memory" in source.group("a").problem)
     assert source.holds(BULK[:150])

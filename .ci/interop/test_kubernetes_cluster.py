@@ -67,7 +67,8 @@ def compose(images):
 
 def test_the_compose_file_forms_the_same_cluster(compose):
     compose("up", "--detach")
-    channel = grpc.insecure_channel(compose("port", "a-0", "50051").strip(), OPTIONS)
+    published = compose("port", "a-0", "50051").strip()
+    channel = grpc.insecure_channel(published, OPTIONS)
     assert [group.name for group in wait_until_formed(channel)] == ["a", "b", "c"]
     fill(channel)
     assert compose("run", "--rm", "-T", "wane", "get", KEYS[0]) == "kept"

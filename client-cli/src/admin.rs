@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use wane_proto::v1;
+use tonic::Request;
+use wane_proto::{slots::mark_direct, v1};
 
 use crate::connection::Effect;
+use crate::routing::Target;
 use crate::{BoxFuture, Client, Result, Stats, time};
 
 /// How the expiry cycle picks the keys that it looks at.
@@ -77,28 +79,40 @@ pub struct Snapshot {
 }
 
 impl Client {
-    /// Reports statistics, in total and for each shard.
+    /// Reports statistics, in total and for each shard. In a cluster they are the sums over the
+    /// primaries.
     pub async fn stats(&self) -> Result<Stats> {
-        let server = self.any_server();
-        let call = || async move { server.admin().stats(v1::StatsRequest {}).await };
-        let response = server.call(Effect::Read, self.timeout(), call).await?;
-        Ok(Stats::from_wire(response))
+        let stats = self.call(Target::Any, Effect::Read, |server| async move {
+            server.admin().stats(v1::StatsRequest {}).await
+        });
+        Ok(Stats::from_wire(stats.await?))
     }
 
-    /// Removes every key.
+    /// Reports the statistics of the server that the client was given, even in a cluster.
+    pub async fn server_stats(&self) -> Result<Stats> {
+        let stats = self.call(Target::Seed, Effect::Read, |server| async move {
+            let mut request = Request::new(v1::StatsRequest {});
+            mark_direct(&mut request);
+            server.admin().stats(request).await
+        });
+        Ok(Stats::from_wire(stats.await?))
+    }
+
+    /// Removes every key, from every group of a cluster.
     pub async fn flush(&self) -> Result<()> {
-        let server = self.any_server();
-        let call = || async move { server.admin().flush(v1::FlushRequest {}).await };
-        server.call(Effect::Write, self.timeout(), call).await?;
-        Ok(())
+        let flushed = self.call(Target::Any, Effect::Write, |server| async move {
+            server.admin().flush(v1::FlushRequest {}).await
+        });
+        flushed.await.map(drop)
     }
 
     /// Writes a snapshot to the server's data directory. A large one needs
     /// [a longer timeout](Self::with_timeout).
     pub async fn snapshot(&self) -> Result<Snapshot> {
-        let server = self.any_server();
-        let call = || async move { server.admin().snapshot(v1::SnapshotRequest {}).await };
-        let response = server.call(Effect::Write, self.timeout(), call).await?;
+        let response = self.call(Target::Seed, Effect::Write, |server| async move {
+            server.admin().snapshot(v1::SnapshotRequest {}).await
+        });
+        let response = response.await?;
         Ok(Snapshot {
             size_bytes: response.size_bytes,
             duration: time::duration(response.duration_ms),
@@ -107,9 +121,10 @@ impl Client {
 
     /// Makes a replica a primary. Gives false if it was one already.
     pub async fn promote(&self) -> Result<bool> {
-        let server = self.any_server();
-        let call = || async move { server.admin().promote(v1::PromoteRequest {}).await };
-        let response = server.call(Effect::Write, self.timeout(), call).await?;
+        let response = self.call(Target::Seed, Effect::Write, |server| async move {
+            server.admin().promote(v1::PromoteRequest {}).await
+        });
+        let response = response.await?;
         Ok(response.promoted)
     }
 
@@ -180,12 +195,12 @@ impl IntoFuture for Configure {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let (server, settings) = (self.client.any_server(), Some(self.changes));
+            let (client, settings) = (self.client, Some(self.changes));
             let request = v1::ConfigureRequest { settings };
-            let call = || async move { server.admin().configure(request).await };
-            let response = server
-                .call(Effect::Write, self.client.timeout(), call)
-                .await?;
+            let response = client.call(Target::Seed, Effect::Write, |server| async move {
+                server.admin().configure(request).await
+            });
+            let response = response.await?;
             Ok(Settings::from_wire(response.settings.unwrap_or_default()))
         })
     }

@@ -6,7 +6,8 @@ use rustls::pki_types::{CertificateDer, pem::PemObject};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity, Uri};
 use wane_proto::DEFAULT_ADDRESS;
 
-use crate::connection::{Connection, Credentials, root_cause};
+use crate::connection::{Connection, Metadata, root_cause};
+use crate::routing::Router;
 use crate::{Client, Error, ErrorKind, Result};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -65,7 +66,7 @@ impl Builder {
     /// Connects, and fails at once if the server is not there or refuses the credentials.
     pub async fn connect(self) -> Result<Client> {
         let client = self.connect_lazily()?;
-        client.any_server().probe(client.timeout()).await?;
+        client.router().connect(client.timeout()).await?;
         Ok(client)
     }
 
@@ -75,13 +76,39 @@ impl Builder {
     ///
     /// Outside a Tokio runtime.
     pub fn connect_lazily(self) -> Result<Client> {
-        let credentials = Credentials::new(self.token.as_deref())?;
-        let connection = Connection::new(self.endpoint()?, credentials);
-        Ok(Client::new(connection, self.timeout))
+        let timeout = self.timeout;
+        Ok(Client::new(Router::new(self)?, timeout))
     }
 
-    fn endpoint(&self) -> Result<Endpoint> {
-        let uri = parse_address(&self.address, self.tls.is_some())?;
+    pub(crate) fn open_seed(&self) -> Result<Connection> {
+        self.open(self.seed()?, false)
+    }
+
+    /// To a server of the seed's cluster, which is to forward what it can't answer.
+    pub(crate) fn open_gateway(&self, address: &str) -> Result<Connection> {
+        self.open(self.beside_seed(address)?, false)
+    }
+
+    /// To a server of the seed's cluster, which is to forward nothing.
+    pub(crate) fn open_direct(&self, address: &str) -> Result<Connection> {
+        self.open(self.beside_seed(address)?, true)
+    }
+
+    fn seed(&self) -> Result<Uri> {
+        parse_address(&self.address, self.tls.is_some())
+    }
+
+    /// The token goes to no server with less protection than to the seed.
+    fn beside_seed(&self, address: &str) -> Result<Uri> {
+        parse_address(address, self.seed()?.scheme_str() == Some("https"))
+    }
+
+    fn open(&self, uri: Uri, direct: bool) -> Result<Connection> {
+        let metadata = Metadata::new(self.token.as_deref(), direct)?;
+        Ok(Connection::new(self.endpoint(uri)?, metadata))
+    }
+
+    fn endpoint(&self, uri: Uri) -> Result<Endpoint> {
         let secure = uri.scheme_str() == Some("https");
         let endpoint = Endpoint::from(uri)
             .connect_timeout(self.connect_timeout)
@@ -223,6 +250,13 @@ mod tests {
         ] {
             assert_eq!(parse_address(address, tls).unwrap().to_string(), uri);
         }
+    }
+
+    #[test]
+    fn the_other_servers_of_a_cluster_are_reached_over_tls_if_the_seed_is() {
+        let builder = Client::builder("https://seed:1");
+        assert_eq!(builder.beside_seed("other:2").unwrap(), "https://other:2/");
+        assert!(builder.beside_seed("http://other:2").is_err());
     }
 
     #[test]

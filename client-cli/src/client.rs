@@ -1,16 +1,16 @@
-//! The handle that users hold, and the one place that says which server takes a call.
+//! The handle that users hold.
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use crate::{Builder, Result, connection::Connection};
+use crate::{Builder, Result, routing::Router};
 
-/// A connection to a Wane server. Clones are cheap and share it.
+/// A connection to a Wane server, or to the cluster that it is in. Clones are cheap and share it.
 ///
 /// It reconnects by itself, and within a call's timeout repeats whatever is safe to repeat:
 /// any read, and any write that the server is known not to have applied.
 #[derive(Clone)]
 pub struct Client {
-    connection: Arc<Connection>,
+    router: Arc<Router>,
     timeout: Duration,
 }
 
@@ -34,9 +34,9 @@ impl Client {
         }
     }
 
-    pub(crate) fn new(connection: Connection, timeout: Duration) -> Self {
+    pub(crate) fn new(router: Router, timeout: Duration) -> Self {
         Self {
-            connection: Arc::new(connection),
+            router: Arc::new(router),
             timeout,
         }
     }
@@ -45,21 +45,15 @@ impl Client {
         self.timeout
     }
 
-    /// The connection that serves a key.
-    pub(crate) fn server_of(&self, _key: &[u8]) -> &Connection {
-        &self.connection
-    }
-
-    /// The connection for a call that names no key.
-    pub(crate) fn any_server(&self) -> &Connection {
-        &self.connection
+    pub(crate) fn router(&self) -> &Router {
+        &self.router
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client")
-            .field("address", &self.connection.address())
+            .field("address", &self.router.seed().address())
             .field("timeout", &self.timeout)
             .finish()
     }

@@ -38,7 +38,7 @@ pub enum ErrorKind {
     Unauthenticated,
     /// The token's role does not allow the call.
     PermissionDenied,
-    /// The server could not be reached, or was not ready, within the timeout.
+    /// No server for the call could be reached, or was ready, within the timeout.
     Unavailable,
     /// The server did not answer within the timeout.
     Timeout,
@@ -88,14 +88,18 @@ impl Error {
 fn kind_of(reason: Reason) -> ErrorKind {
     use Reason::*;
     match reason {
-        InvalidArgument | MissingField | InvalidTtl | TimeOverflow => ErrorKind::InvalidArgument,
+        InvalidArgument | MissingField | InvalidTtl | TimeOverflow | CrossSlot => {
+            ErrorKind::InvalidArgument
+        }
         KeyTooLarge | ValueTooLarge | RequestTooLarge | ReplyTooLarge => ErrorKind::TooLarge,
         WrongType => ErrorKind::WrongType,
         NotAnInteger => ErrorKind::NotAnInteger,
         CounterOverflow => ErrorKind::CounterOverflow,
         OutOfMemory => ErrorKind::OutOfMemory,
         PositionLost => ErrorKind::PositionLost,
-        Overloaded | Loading | ShuttingDown | DiskFailing => ErrorKind::Unavailable,
+        Overloaded | Loading | ShuttingDown | DiskFailing | Moved | NoPrimary => {
+            ErrorKind::Unavailable
+        }
         ReadOnly => ErrorKind::ReadOnly,
         OutcomeUnknown => ErrorKind::OutcomeUnknown,
         Unauthenticated => ErrorKind::Unauthenticated,

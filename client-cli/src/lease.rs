@@ -8,6 +8,7 @@ use tokio::runtime::Handle;
 use wane_proto::v1::{self, LeaseState, fill_lease_request::Lifetime};
 
 use crate::connection::Effect;
+use crate::routing::Target;
 use crate::{BoxFuture, Client, Entry, Error, Result, Written, owned, time};
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(10);
@@ -131,11 +132,12 @@ impl Client {
     /// Passes a lease to the next caller at once. Gives false if it was void.
     pub async fn release_lease(&self, key: impl AsRef<[u8]>, lease: LeaseId) -> Result<bool> {
         let (key, lease) = (owned(key), lease.0);
-        let server = self.server_of(&key);
         let request = &v1::ReleaseLeaseRequest { key, lease };
-        let call = || async move { server.cache().release_lease(request.clone()).await };
-        let response = server.call(Effect::Write, self.timeout(), call).await?;
-        Ok(response.released)
+        let target = Target::Key(&request.key);
+        let response = self.call(target, Effect::Write, |server| async move {
+            server.cache().release_lease(request.clone()).await
+        });
+        Ok(response.await?.released)
     }
 }
 
@@ -163,21 +165,19 @@ impl GetOrLease {
     }
 
     async fn send(self) -> Result<Lookup> {
-        let server = self.client.server_of(&self.key);
         let request = &v1::GetOrLeaseRequest {
             key: self.key,
             lease_ms: self.lease.map(time::millis),
             wait_ms: Some(time::millis(self.wait)),
         };
-        let call = || async move {
-            server
-                .cache_for_waiting()
-                .get_or_lease(request.clone())
-                .await
-        };
         let timeout = self.client.timeout().saturating_add(self.wait);
+        let (client, target) = (self.client.with_timeout(timeout), Target::Key(&request.key));
         // Safe to repeat: a lease whose grant was lost times out like a dead holder's.
-        let r = server.call(Effect::Read, timeout, call).await?;
+        let r = client.call(target, Effect::Read, |server| async move {
+            let mut cache = server.cache_for_waiting();
+            cache.get_or_lease(request.clone()).await
+        });
+        let r = r.await?;
         Ok(match r.state() {
             LeaseState::Hit => Lookup::Hit(Entry::new(r.value, r.version, r.expires_at_ms)),
             LeaseState::Granted => Lookup::Granted(LeaseId(r.lease)),
@@ -232,11 +232,12 @@ impl IntoFuture for FillLease {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let (server, request) = (self.client.server_of(&self.request.key), &self.request);
-            let call = || async move { server.cache().fill_lease(request.clone()).await };
-            let response = server
-                .call(Effect::Write, self.client.timeout(), call)
-                .await?;
+            let (client, request) = (self.client, &self.request);
+            let target = Target::Key(&request.key);
+            let response = client.call(target, Effect::Write, |server| async move {
+                server.cache().fill_lease(request.clone()).await
+            });
+            let response = response.await?;
             Ok(Written::new(response.stored, response.version, None))
         })
     }

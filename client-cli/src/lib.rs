@@ -19,12 +19,14 @@
 mod admin;
 mod builder;
 mod client;
+pub mod cluster;
 mod connection;
 mod error;
 mod hash;
 mod key;
 mod lease;
 mod operation;
+mod routing;
 mod scan;
 pub mod stats;
 mod time;

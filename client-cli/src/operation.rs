@@ -88,9 +88,8 @@ impl Client {
     /// Runs an operation whose kind is known only at run time.
     pub async fn execute(&self, operation: impl Into<Operation>) -> Result<Outcome> {
         let operation = operation.into();
-        let (server, effect) = (self.server_of(&operation.key), operation.effect());
-        let outcome = server.execute(operation.into_wire(), effect, self.timeout());
-        Outcome::from_wire(outcome.await?)
+        let (key, effect) = (operation.key.clone(), operation.effect());
+        Outcome::from_wire(self.operate(&key, operation.into_wire(), effect).await?)
     }
 }
 

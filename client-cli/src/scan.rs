@@ -6,6 +6,7 @@ use bytes::Bytes;
 use wane_proto::v1::{self, scan_request::Filter};
 
 use crate::connection::Effect;
+use crate::routing::Target;
 use crate::{Client, Result, ValueType, Version, owned, time};
 
 /// A key that a scan found.
@@ -66,11 +67,11 @@ impl Scan {
     /// The next key, or `None` after the last. Cancelling it loses no key.
     pub async fn next(&mut self) -> Result<Option<KeyInfo>> {
         while self.page.len() == 0 && !self.on_last_page {
-            let (server, request) = (self.client.any_server(), &self.request);
-            let call = || async move { server.cache().scan(request.clone()).await };
-            let page = server
-                .call(Effect::Read, self.client.timeout(), call)
-                .await?;
+            let (client, request) = (&self.client, &self.request);
+            let page = client.call(Target::Any, Effect::Read, |server| async move {
+                server.cache().scan(request.clone()).await
+            });
+            let page = page.await?;
             self.on_last_page = page.cursor.is_empty();
             self.request.cursor = page.cursor;
             self.page = page.keys.into_iter();

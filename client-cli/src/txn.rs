@@ -3,6 +3,7 @@
 use wane_proto::v1::{self, condition};
 
 use crate::connection::Effect;
+use crate::routing::Target;
 use crate::{BoxFuture, Client, Error, Operation, Outcome, Result, Version, owned};
 
 /// Something that a transaction checks about a key.
@@ -60,6 +61,7 @@ pub struct Txn {
 
 impl Client {
     /// Starts a transaction, which is atomic and isolated. If any operation fails, none applies.
+    /// In a cluster, its keys must be in one slot, as keys with the same `{hash tag}` are.
     ///
     /// ```no_run
     /// # async fn demo(client: wane::Client) -> wane::Result<()> {
@@ -107,19 +109,24 @@ impl Txn {
         let write = operations()
             .map(Operation::effect)
             .find(|effect| *effect == Effect::Write);
-        let server = match operations().next() {
-            Some(first) => self.client.server_of(&first.key),
-            None => self.client.any_server(),
-        };
+        let tested = self.conditions.iter().map(|condition| &condition.key);
+        let key = operations()
+            .map(|each| &each.key)
+            .chain(tested)
+            .next()
+            .cloned();
         let wire = |list: Vec<Operation>| list.into_iter().map(Operation::into_wire).collect();
         let request = &v1::TxnRequest {
             conditions: self.conditions,
             then_operations: wire(self.then),
             else_operations: wire(self.otherwise),
         };
-        let call = || async move { server.cache().txn(request.clone()).await };
-        let effect = write.unwrap_or(Effect::Read);
-        let response = server.call(effect, self.client.timeout(), call).await?;
+        let target = key.as_deref().map_or(Target::Any, Target::Key);
+        let (client, effect) = (self.client, write.unwrap_or(Effect::Read));
+        let response = client.call(target, effect, |server| async move {
+            server.cache().txn(request.clone()).await
+        });
+        let response = response.await?;
         let outcomes = response
             .outcomes
             .into_iter()

@@ -1,13 +1,14 @@
 //! Follows changes, resuming from the last response whenever the stream breaks.
 
 use std::time::SystemTime;
-use std::{fmt, vec};
+use std::{fmt, sync::Arc, vec};
 
 use bytes::Bytes;
 use tonic::Streaming;
 use wane_proto::v1;
 
-use crate::connection::{Attempts, Cache, Effect, Fault};
+use crate::connection::{Attempts, Cache, Connection, Effect, Fault};
+use crate::routing::Target;
 use crate::{BoxFuture, Client, Result, Version, owned, time};
 
 /// What happened to a key, or to a field of a hash.
@@ -169,11 +170,10 @@ impl IntoFuture for Watch {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let mut watcher = Watcher {
-                cache: self.client.any_server().cache_on_own_socket(),
                 client: self.client,
                 before_events: self.request.resume_token.clone(),
                 request: self.request,
-                stream: None,
+                source: None,
                 events: vec::IntoIter::default(),
             };
             watcher.subscribe().await?;
@@ -185,12 +185,17 @@ impl IntoFuture for Watch {
 /// A subscription to changes, on a connection of its own. Made by awaiting [`Client::watch`].
 pub struct Watcher {
     client: Client,
-    cache: Cache,
     /// Its token is the position after `events`.
     request: v1::WatchRequest,
-    stream: Option<Streaming<v1::WatchResponse>>,
+    source: Option<Source>,
     events: vec::IntoIter<v1::Event>,
     before_events: Bytes,
+}
+
+struct Source {
+    server: Arc<Connection>,
+    _socket: Cache,
+    stream: Streaming<v1::WatchResponse>,
 }
 
 impl Watcher {
@@ -203,19 +208,18 @@ impl Watcher {
             if let Some(event) = self.events.next() {
                 return Ok(Event::from_wire(event));
             }
-            let Some(stream) = &mut self.stream else {
+            let Some(source) = &mut self.source else {
                 self.subscribe().await?;
                 continue;
             };
-            let received = stream.message().await;
+            let received = source.stream.message().await;
+            let received = received.map_err(|status| source.server.fault(&status));
             if let Ok(Some(response)) = received {
                 self.accept(response);
                 continue;
             }
-            self.stream = None;
-            if let Err(status) = received
-                && let Fault::Final(error) = self.client.any_server().fault(&status)
-            {
+            self.source = None;
+            if let Err(Fault::Final(error)) = received {
                 return Err(error);
             }
         }
@@ -233,28 +237,37 @@ impl Watcher {
     }
 
     async fn subscribe(&mut self) -> Result<()> {
-        let client = self.client.clone();
-        let server = client.any_server();
-        let mut attempts = Attempts::new(server.address(), Effect::Read, client.timeout());
-        loop {
+        let (router, request) = (self.client.router(), &self.request);
+        let mut attempts = Attempts::new(Effect::Read, self.client.timeout());
+        let (source, first) = loop {
+            let server = router.route(Target::Any).map_err(Fault::into_error)?;
+            let mut cache = server.cache_on_own_socket();
             let attempt = async {
                 let fault = |status| server.fault(&status);
-                let opened = self.cache.watch(self.request.clone()).await;
+                let opened = cache.watch(request.clone()).await;
                 let mut stream = opened.map_err(fault)?.into_inner();
                 match stream.message().await.map_err(fault)? {
                     Some(first) => Ok((stream, first)),
                     None => Err(Fault::connection_lost(server.address(), "the stream ended")),
                 }
             };
-            match attempts.send(attempt).await {
+            match attempts.send(server.address(), attempt).await {
                 Ok((stream, first)) => {
-                    self.stream = Some(stream);
-                    self.accept(first);
-                    return Ok(());
+                    break (
+                        Source {
+                            server,
+                            _socket: cache,
+                            stream,
+                        },
+                        first,
+                    );
                 }
-                Err(fault) => attempts.recover(fault).await?,
+                Err(fault) => router.recover(&mut attempts, fault).await?,
             }
-        }
+        };
+        self.source = Some(source);
+        self.accept(first);
+        Ok(())
     }
 
     fn accept(&mut self, response: v1::WatchResponse) {

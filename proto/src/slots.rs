@@ -1,6 +1,7 @@
 //! How a cluster deals keys to slots, which is how Redis Cluster does.
 
 use crc::{CRC_16_XMODEM, Crc};
+use tonic::{Request, metadata::MetadataValue};
 
 /// How many slots there are.
 pub const COUNT: usize = 16_384;
@@ -13,6 +14,12 @@ static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
 /// The slot of a key. Keys with the same `{hash tag}` share one.
 pub fn of(key: &[u8]) -> u16 {
     CRC.checksum(hash_tag(key).unwrap_or(key)) % COUNT as u16
+}
+
+/// Tells the server not to forward a call.
+pub fn mark_direct<T>(request: &mut Request<T>) {
+    let marked = MetadataValue::from_static("1");
+    request.metadata_mut().insert(DIRECT, marked);
 }
 
 /// What lies between the first `{` and the next `}`, unless that is nothing.

@@ -4,7 +4,7 @@
 
 use std::{error::Error as StdError, iter, time::Duration};
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tonic::{Code, ConnectError, Status};
 use wane_proto::{Reason, v1::Failure};
 
@@ -37,9 +37,13 @@ impl Fault {
     pub(crate) fn of_failure(failure: Failure) -> Self {
         let error = Error::refusal(failure);
         match error.known_reason() {
-            Some(Reason::Loading | Reason::ShuttingDown | Reason::Overloaded) => {
-                Self::NotApplied(error)
-            }
+            Some(
+                Reason::Loading
+                | Reason::ShuttingDown
+                | Reason::Overloaded
+                | Reason::Moved
+                | Reason::NoPrimary,
+            ) => Self::NotApplied(error),
             _ => Self::Final(error),
         }
     }
@@ -104,18 +108,16 @@ pub(crate) fn root_cause(error: &(dyn StdError + 'static)) -> String {
 }
 
 /// The attempts of one call.
-pub(crate) struct Attempts<'a> {
-    address: &'a str,
+pub(crate) struct Attempts {
     effect: Effect,
     timeout: Duration,
     deadline: Instant,
     pause: Duration,
 }
 
-impl<'a> Attempts<'a> {
-    pub(crate) fn new(address: &'a str, effect: Effect, timeout: Duration) -> Self {
+impl Attempts {
+    pub(crate) fn new(effect: Effect, timeout: Duration) -> Self {
         Self {
-            address,
             effect,
             timeout,
             deadline: Instant::now() + timeout.min(FOREVER),
@@ -126,23 +128,25 @@ impl<'a> Attempts<'a> {
     /// Runs a step that comes before anything is sent.
     pub(crate) async fn prepare<T>(
         &self,
+        address: &str,
         step: impl Future<Output = Result<T, Fault>>,
     ) -> Result<T, Fault> {
         let result = timeout_at(self.deadline, step).await;
-        result.unwrap_or_else(|_| Err(Fault::Final(self.timed_out())))
+        result.unwrap_or_else(|_| Err(Fault::Final(self.timed_out(address))))
     }
 
     /// Runs a step that sends the request.
     pub(crate) async fn send<T>(
         &self,
+        address: &str,
         step: impl Future<Output = Result<T, Fault>>,
     ) -> Result<T, Fault> {
         let result = timeout_at(self.deadline, step).await;
-        result.unwrap_or_else(|_| Err(Fault::Unanswered(self.timed_out())))
+        result.unwrap_or_else(|_| Err(Fault::Unanswered(self.timed_out(address))))
     }
 
-    /// Pauses before the next attempt, or gives the error that ends the call.
-    pub(crate) async fn recover(&mut self, fault: Fault) -> Result<()> {
+    /// Pauses before the next attempt, unless `news` comes, or gives the error that ends the call.
+    pub(crate) async fn recover(&mut self, fault: Fault, news: impl Future) -> Result<()> {
         let error = match fault {
             Fault::Final(error) => return Err(error),
             Fault::Unanswered(error) if self.effect == Effect::Write => {
@@ -155,13 +159,13 @@ impl<'a> Attempts<'a> {
         if Instant::now() + 2 * self.pause >= self.deadline {
             return Err(error);
         }
-        sleep(self.pause).await;
+        let _ = timeout(self.pause, news).await;
         self.pause = LONGEST_PAUSE.min(2 * self.pause);
         Ok(())
     }
 
-    fn timed_out(&self) -> Error {
-        let message = format!("{} did not answer within {:?}", self.address, self.timeout);
+    fn timed_out(&self, address: &str) -> Error {
+        let message = format!("{address} did not answer within {:?}", self.timeout);
         Error::new(ErrorKind::Timeout, message)
     }
 }

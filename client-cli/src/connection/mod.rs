@@ -5,38 +5,60 @@
 //! (leases, watchers) use other sockets, where they can't use up its streams or its window.
 
 mod attempts;
+mod metadata;
 mod pipeline;
+mod presence;
 
 use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use prost::Message;
 use tokio::{sync::Mutex, time::Instant};
-use tonic::metadata::AsciiMetadataValue;
-use tonic::service::{Interceptor, interceptor::InterceptedService};
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Request, Response, Status};
-use wane_proto::Reason;
+use tonic::{Response, Status};
 use wane_proto::v1::admin_service_client::AdminServiceClient;
 use wane_proto::v1::cache_service_client::CacheServiceClient;
+use wane_proto::v1::cluster_service_client::ClusterServiceClient;
 use wane_proto::v1::{self, outcome};
 
 pub(crate) use self::attempts::{Attempts, Effect, Fault, root_cause};
+pub(crate) use self::metadata::Metadata;
 use self::pipeline::Pipeline;
-use crate::{Error, ErrorKind, Result};
+use self::presence::Presence;
+pub(crate) use self::presence::Reach;
+use crate::{Error, Result};
 
 /// Protocol Buffers' own limit. The server's is lower, and is the one that counts.
 const MAX_REPLY_BYTES: usize = i32::MAX as usize;
 /// How long one failure to connect answers for every caller.
 const REDIAL_AFTER: Duration = Duration::from_millis(10);
 
-type Transport = InterceptedService<Channel, Credentials>;
+type Transport = InterceptedService<Channel, Metadata>;
 pub(crate) type Cache = CacheServiceClient<Transport>;
 pub(crate) type Admin = AdminServiceClient<Transport>;
 
+/// How an operation travels.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Lane {
+    /// In a batch, to which it adds this many bytes.
+    Shared(usize),
+    Alone,
+}
+
+impl Lane {
+    pub(crate) fn of(operation: &v1::Operation) -> Self {
+        match operation.encoded_len() {
+            size @ ..=pipeline::BATCH_BYTES => Self::Shared(size),
+            _ => Self::Alone,
+        }
+    }
+}
+
 pub(crate) struct Connection {
     endpoint: Endpoint,
-    credentials: Credentials,
+    metadata: Metadata,
+    presence: Presence,
     main: Transport,
     waiting: Transport,
     pipeline: RwLock<Option<Pipeline>>,
@@ -45,12 +67,13 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    pub(crate) fn new(endpoint: Endpoint, credentials: Credentials) -> Self {
+    pub(crate) fn new(endpoint: Endpoint, metadata: Metadata) -> Self {
         Self {
-            main: credentials.dial(&endpoint),
-            waiting: credentials.dial(&endpoint),
+            presence: Presence::new(metadata.is_direct()),
+            main: dial(&endpoint, &metadata),
+            waiting: dial(&endpoint, &metadata),
             endpoint,
-            credentials,
+            metadata,
             pipeline: RwLock::default(),
             last_failure: Mutex::default(),
         }
@@ -65,6 +88,10 @@ impl Connection {
         Admin::new(self.main.clone())
     }
 
+    pub(crate) fn cluster(&self) -> ClusterServiceClient<Transport> {
+        ClusterServiceClient::new(self.main.clone()).max_decoding_message_size(MAX_REPLY_BYTES)
+    }
+
     pub(crate) fn cache(&self) -> Cache {
         cache(self.main.clone())
     }
@@ -76,76 +103,80 @@ impl Connection {
 
     /// For a stream whose reader may be slow.
     pub(crate) fn cache_on_own_socket(&self) -> Cache {
-        cache(self.credentials.dial(&self.endpoint))
+        cache(dial(&self.endpoint, &self.metadata))
+    }
+
+    pub(crate) fn reach(&self) -> Reach {
+        self.presence.reach()
+    }
+
+    /// Stops waiting for a server that has left its cluster.
+    pub(crate) fn abandon(&self) {
+        self.presence.depart();
     }
 
     /// Connects once. A server that answers "not now" is there, which is enough.
     pub(crate) async fn probe(&self, timeout: Duration) -> Result<()> {
-        let attempts = Attempts::new(self.address(), Effect::Read, timeout);
-        match attempts.prepare(self.pipeline()).await {
-            Ok(_) => Ok(()),
+        match self
+            .try_reaching(&Attempts::new(Effect::Read, timeout))
+            .await
+        {
             Err(Fault::NotApplied(error)) if error.reason().is_some() => Ok(()),
-            Err(fault) => Err(fault.into_error()),
+            reached => reached.map_err(Fault::into_error),
         }
     }
 
-    /// Runs one operation, in a batch with whatever else is waiting.
-    pub(crate) async fn execute(
-        &self,
-        operation: v1::Operation,
-        effect: Effect,
-        timeout: Duration,
-    ) -> Result<outcome::Kind> {
-        let mut attempts = Attempts::new(self.address(), effect, timeout);
-        let size = operation.encoded_len();
-        let mut alone = size > pipeline::BATCH_BYTES;
-        loop {
-            let result = match attempts.prepare(self.pipeline()).await {
-                // Boxed, since it is rare and would make every call's future large.
-                Ok(_) if alone => attempts.send(Box::pin(self.alone(&operation))).await,
-                Ok(pipeline) => attempts.send(pipeline.run(operation.clone(), size)).await,
-                Err(fault) => Err(fault),
-            };
-            match result.and_then(successful) {
-                Ok(outcome) => return Ok(outcome),
-                Err(Fault::Final(error))
-                    if !alone && error.known_reason() == Some(Reason::ReplyTooLarge) =>
-                {
-                    alone = true;
-                }
-                Err(fault) => attempts.recover(fault).await?,
-            }
-        }
+    pub(crate) async fn try_reaching(&self, attempts: &Attempts) -> Result<(), Fault> {
+        let opened = attempts.prepare(self.address(), self.pipeline());
+        opened.await.map(drop)
     }
 
-    /// Makes a call of its own, as often as is safe.
-    pub(crate) async fn call<T, F>(
+    /// Makes one attempt at an operation.
+    pub(crate) async fn operate(
         &self,
-        effect: Effect,
-        timeout: Duration,
-        call: impl Fn() -> F,
-    ) -> Result<T>
-    where
-        F: Future<Output = Result<Response<T>, Status>>,
-    {
-        let mut attempts = Attempts::new(self.address(), effect, timeout);
-        loop {
-            let attempt = async { call().await.map_err(|status| self.fault(&status)) };
-            match attempts.send(attempt).await {
-                Ok(response) => return Ok(response.into_inner()),
-                Err(fault) => attempts.recover(fault).await?,
+        operation: &v1::Operation,
+        lane: Lane,
+        attempts: &Attempts,
+    ) -> Result<outcome::Kind, Fault> {
+        let pipeline = attempts.prepare(self.address(), self.pipeline()).await?;
+        successful(match lane {
+            Lane::Shared(size) => {
+                let run = pipeline.run(operation.clone(), size);
+                attempts.send(self.address(), run).await?
             }
-        }
+            // Boxed, since it is rare and would make every call's future large.
+            Lane::Alone => Box::pin(self.alone(operation, attempts)).await?,
+        })
+    }
+
+    /// Makes one attempt at a call of its own.
+    pub(crate) async fn send<T>(
+        &self,
+        attempts: &Attempts,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, Fault> {
+        let answer = async {
+            tokio::select! {
+                biased;
+                answer = call => answer.map_err(|status| self.fault(&status)),
+                fault = self.presence.departure(self.address()) => Err(fault),
+            }
+        };
+        Ok(attempts.send(self.address(), answer).await?.into_inner())
     }
 
     pub(crate) fn fault(&self, status: &Status) -> Fault {
         Fault::of_status(self.address(), status)
     }
 
-    async fn alone(&self, operation: &v1::Operation) -> Result<v1::Outcome, Fault> {
-        let operations = vec![operation.clone()];
-        let response = self.cache().batch(v1::BatchRequest { operations }).await;
-        let mut response = response.map_err(|status| self.fault(&status))?.into_inner();
+    async fn alone(
+        &self,
+        operation: &v1::Operation,
+        attempts: &Attempts,
+    ) -> Result<v1::Outcome, Fault> {
+        let (mut cache, operations) = (self.cache(), vec![operation.clone()]);
+        let call = cache.batch(v1::BatchRequest { operations });
+        let mut response = self.send(attempts, call).await?;
         Ok(response.outcomes.pop().unwrap_or_default())
     }
 
@@ -171,7 +202,9 @@ impl Connection {
         {
             return Err(fault.clone());
         }
-        let opened = Pipeline::open(self.cache(), self.address()).await;
+        let departure = self.presence.departure(self.address());
+        let opened = Pipeline::open(self.cache(), self.address(), departure).await;
+        self.presence.note(opened.as_ref().err());
         *last_failure = opened.clone().err().map(|fault| (Instant::now(), fault));
         let mut current = self
             .pipeline
@@ -180,6 +213,10 @@ impl Connection {
         *current = opened.clone().ok();
         opened
     }
+}
+
+fn dial(endpoint: &Endpoint, metadata: &Metadata) -> Transport {
+    InterceptedService::new(endpoint.connect_lazy(), metadata.clone())
 }
 
 fn cache(transport: Transport) -> Cache {
@@ -191,37 +228,5 @@ fn successful(outcome: v1::Outcome) -> Result<outcome::Kind, Fault> {
         Some(outcome::Kind::Failure(failure)) => Err(Fault::of_failure(failure)),
         Some(kind) => Ok(kind),
         None => Err(Fault::Final(Error::mismatched_reply())),
-    }
-}
-
-/// Adds the token, if there is one, to every request.
-#[derive(Clone)]
-pub(crate) struct Credentials(Option<AsciiMetadataValue>);
-
-impl Credentials {
-    pub(crate) fn new(token: Option<&str>) -> Result<Self> {
-        let Some(token) = token else {
-            return Ok(Self(None));
-        };
-        let header = format!("Bearer {}", token.trim());
-        let mut header = AsciiMetadataValue::try_from(header).map_err(|_| {
-            let message = "the token holds a control character";
-            Error::new(ErrorKind::InvalidArgument, message)
-        })?;
-        header.set_sensitive(true);
-        Ok(Self(Some(header)))
-    }
-
-    fn dial(&self, endpoint: &Endpoint) -> Transport {
-        InterceptedService::new(endpoint.connect_lazy(), self.clone())
-    }
-}
-
-impl Interceptor for Credentials {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(header) = self.0.clone() {
-            request.metadata_mut().insert("authorization", header);
-        }
-        Ok(request)
     }
 }

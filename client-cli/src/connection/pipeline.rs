@@ -38,10 +38,21 @@ struct Queued {
 pub(super) struct Pipeline(mpsc::Sender<Queued>);
 
 impl Pipeline {
-    pub(super) async fn open(mut cache: Cache, address: &str) -> Result<Self, Fault> {
+    /// `departure` gives up on the server.
+    pub(super) async fn open(
+        mut cache: Cache,
+        address: &str,
+        departure: impl Future<Output = Fault> + Send + 'static,
+    ) -> Result<Self, Fault> {
         let (requests, outgoing) = mpsc::channel(UNANSWERED_BATCHES);
-        let opened = cache.pipeline(ReceiverStream::new(outgoing)).await;
-        let opened = opened.map_err(|status| match Fault::of_status(address, &status) {
+        let mut departure = Box::pin(departure);
+        let opened = tokio::select! {
+            opened = cache.pipeline(ReceiverStream::new(outgoing)) => {
+                opened.map_err(|status| Fault::of_status(address, &status))
+            }
+            fault = &mut departure => Err(fault),
+        };
+        let opened = opened.map_err(|fault| match fault {
             Fault::Unanswered(error) => Fault::NotApplied(error),
             fault => fault,
         })?;
@@ -54,7 +65,7 @@ impl Pipeline {
             unanswered: VecDeque::new(),
             listening: true,
         };
-        tokio::spawn(batcher.run());
+        tokio::spawn(batcher.run(departure));
         Ok(Self(handle))
     }
 
@@ -94,8 +105,13 @@ struct Batcher {
 }
 
 impl Batcher {
-    async fn run(mut self) {
-        let Err(fault) = self.serve().await else {
+    async fn run(mut self, departure: impl Future<Output = Fault>) {
+        let ended = tokio::select! {
+            biased;
+            ended = self.serve() => ended,
+            fault = departure => Err(fault),
+        };
+        let Err(fault) = ended else {
             return;
         };
         self.queue.close();

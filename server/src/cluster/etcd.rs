@@ -56,9 +56,12 @@ struct Connection {
 #[derive(Default)]
 pub struct Txn {
     unchanged: Vec<(String, i64)>,
-    /// A value and its lease, or a deletion.
-    writes: Vec<(String, Option<(Vec<u8>, i64)>)>,
+    /// `None` deletes the key.
+    writes: Vec<(String, Option<Leased>)>,
 }
+
+/// A value and its lease.
+type Leased = (Vec<u8>, i64);
 
 /// The changes to the cluster's keys, in order.
 pub struct Changes {
@@ -191,7 +194,8 @@ impl Etcd {
 
     pub async fn revoke(&self, id: i64) -> anyhow::Result<()> {
         let lease = request(LeaseId { id });
-        let revoked = self.call(|to| async move { LeaseClient::new(to.channel).lease_revoke(lease).await });
+        let revoked =
+            self.call(|to| async move { LeaseClient::new(to.channel).lease_revoke(lease).await });
         revoked.await.map(drop)
     }
 

@@ -49,12 +49,7 @@ use self::{
     reshard::Progress,
 };
 pub use self::{
-    args::Args,
-    election::term_of,
-    gate::Pass,
-    services::add_services,
-    slots::Slots,
-    view::{Primary, View},
+    args::Args, election::term_of, gate::Pass, services::add_services, slots::Slots, view::View,
 };
 use crate::node::Node;
 

@@ -50,7 +50,15 @@ impl Service {
 #[tonic::async_trait]
 impl ClusterService for Service {
     async fn get_slot_map(&self, _: Request<GetSlotMapRequest>) -> Answer<GetSlotMapResponse> {
-        let view = self.cluster()?.view();
+        // Every client asks this of its server, so it is no error to be alone.
+        let Some(cluster) = &self.0.cluster else {
+            return Ok(Response::new(GetSlotMapResponse::default()));
+        };
+        let view = cluster.view();
+        if view.revision == 0 {
+            return Err(cluster.out_of_touch().into());
+        }
+        cluster.check_touch()?;
         let route = |group: &str| Route {
             group: group.to_owned(),
             slots: view.map.slots_of(group).to_ranges(),
@@ -62,6 +70,7 @@ impl ClusterService for Service {
         Ok(Response::new(GetSlotMapResponse {
             revision: view.revision.cast_unsigned(),
             routes: view.owners().map(route).collect(),
+            servers: view.members.keys().cloned().collect(),
         }))
     }
 

@@ -33,7 +33,7 @@ pub enum Command {
     /// Write a snapshot to the server's data directory, and wait for it
     #[command(after_help = "Example:\n  wane snapshot")]
     Snapshot,
-    /// Make a replica a primary
+    /// Make a replica a primary; in a cluster, end an election that waits for absent servers
     #[command(after_help = "Example:\n  wane promote --server replica:50051")]
     Promote,
 }
@@ -129,7 +129,7 @@ impl Config {
             eviction: None,
         } = self
         {
-            return Ok(client.stats().await?.settings);
+            return Ok(client.server_stats().await?.settings);
         }
         let sampling = self.expiry_sampling.map(|sampling| match sampling {
             Sampling::Guided => wane::ExpirySampling::Guided,

@@ -1,6 +1,7 @@
 //! The `wane` command: parses a command line, runs it, and turns its end into an exit status.
 
 mod admin;
+mod cluster;
 mod export;
 mod hash;
 mod import;
@@ -69,6 +70,9 @@ enum Command {
     Top(top::Top),
     #[command(flatten)]
     Admin(admin::Command),
+    /// Show a cluster, or empty one of its groups
+    #[command(subcommand)]
+    Cluster(cluster::Command),
     /// Print a script that completes wane's commands in a shell
     #[command(after_help = "Example:\n  source <(wane completions bash)")]
     Completions {
@@ -91,6 +95,7 @@ impl Command {
             Self::Stats(command) => command.run(server, out).await,
             Self::Top(command) => command.run(server, out).await,
             Self::Admin(command) => command.run(server, out).await,
+            Self::Cluster(command) => command.run(server, out).await,
             Self::Completions { shell } => {
                 // The generator panics if a write fails, so it writes to memory.
                 let mut script = Vec::new();

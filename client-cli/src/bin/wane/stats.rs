@@ -19,20 +19,28 @@ macro_rules! figures {
     ($($name:ident: $value:expr),* $(,)?) => { vec![$((stringify!($name), json!($value))),*] };
 }
 
-/// Print the server's statistics
+/// Print the server's statistics, or their sums over a cluster's primaries
 #[derive(Args)]
 #[command(after_help = "Examples:
   wane stats --shards
+  wane stats --local --server replica:50051
   wane stats --json | jq .total.keys")]
 pub struct Show {
     /// Also show each shard, as --json always does
     #[arg(long)]
     shards: bool,
+    /// In a cluster, show only the server that --server names
+    #[arg(long)]
+    local: bool,
 }
 
 impl Show {
     pub async fn run(self, server: &Server, out: &mut Output) -> Result<()> {
-        let stats = server.connect().await?.stats().await?;
+        let client = server.connect().await?;
+        let stats = match self.local {
+            true => client.server_stats().await?,
+            false => client.stats().await?,
+        };
         if out.json {
             return out.object(&stats_json(&stats));
         }

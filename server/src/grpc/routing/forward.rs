@@ -8,9 +8,8 @@ use tonic::{
     ConnectError, Request, Status,
     client::Grpc,
     codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder},
-    metadata::MetadataValue,
 };
-use wane_proto::{Reason, slots::DIRECT, v1::Failure};
+use wane_proto::{Reason, slots::mark_direct, v1::Failure};
 
 use super::{Effect, Router};
 use crate::replication::describe;
@@ -55,8 +54,7 @@ impl Router<'_> {
 
 pub(super) fn direct<T>(message: T) -> Request<T> {
     let mut request = Request::new(message);
-    let marked = MetadataValue::from_static("1");
-    request.metadata_mut().insert(DIRECT, marked);
+    mark_direct(&mut request);
     request
 }
 

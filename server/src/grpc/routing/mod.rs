@@ -19,6 +19,7 @@ use wane_proto::{Reason, slots, v1::Failure};
 use super::{
     cache,
     caller::Caller,
+    failure::shutting_down,
     method::{Kind, Method},
     operations::{self, Operation},
     responder::Reply,
@@ -94,6 +95,10 @@ impl<'a> Router<'a> {
         let since = self.first_failure.get_or_insert_with(Instant::now);
         if since.elapsed() > self.cluster.patience() {
             return Err(Reason::NoPrimary.failure(failure.message));
+        }
+        // The caller can still be told "not applied", which a wait beyond draining would spoil.
+        if self.node.shutdown.draining().is_cancelled() {
+            return Err(shutting_down());
         }
         let _ = timeout(self.pause, self.cluster.views().changed()).await;
         self.pause = LONGEST_PAUSE.min(self.pause * 2);
