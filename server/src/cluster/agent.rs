@@ -117,10 +117,13 @@ impl Agent {
         let (group, primary) = (view.group(name), view.primary(name));
         let in_office = primary.is_some_and(|primary| primary.lease == lease.id);
         let office = (lease.id, group.term);
+        let registered = view.members.get(address);
+        let is_seated = group.roster.contains_key(address)
+            && registered.is_some_and(|registered| registered.lease == lease.id);
         match primary {
             Some(_) if in_office && self.last_office != office => self.lead(view, &lease).await,
             Some(_) if in_office => {}
-            Some(primary) if primary.address != address && group.roster.contains_key(address) => {
+            Some(primary) if primary.address != address && is_seated => {
                 self.follow(primary.address, primary.term).await?;
             }
             _ => self.stand_by().await,
@@ -131,7 +134,6 @@ impl Agent {
 
         self.member.leaving = wishes.leave;
         self.member.ballot = primary.is_none().then(|| self.ballot(group, wishes.force));
-        let registered = view.members.get(address);
         if registered.is_some_and(|registered| registered.lease != lease.id) {
             anyhow::bail!(
                 "waiting for the lease of an earlier server at {address} to run out; \

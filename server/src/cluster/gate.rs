@@ -9,6 +9,7 @@ use std::sync::{
 };
 
 use parking_lot::{RwLock, RwLockReadGuard};
+use tokio::sync::watch;
 use wane_proto::{Reason, v1::Failure};
 
 use super::{Slots, View, lease::Lease, stored::Move};
@@ -17,6 +18,8 @@ pub struct Gate {
     group: String,
     state: RwLock<State>,
     flushes: AtomicU64,
+    /// The last term for which it was opened.
+    opened: watch::Sender<u64>,
 }
 
 #[derive(Default)]
@@ -45,6 +48,7 @@ impl Gate {
             group,
             state: RwLock::default(),
             flushes: AtomicU64::new(0),
+            opened: watch::Sender::default(),
         }
     }
 
@@ -91,6 +95,12 @@ impl Gate {
 
     pub(super) fn open(&self, term: u64, lease: Arc<Lease>) {
         self.change(|state| (state.term, state.lease) = (Some(term), Some(lease)));
+        self.opened.send_replace(term);
+    }
+
+    pub(super) async fn until_opened(&self, term: u64) {
+        // The sender lives as long as the gate.
+        let _ = self.opened.subscribe().wait_for(|&last| last >= term).await;
     }
 
     pub(super) fn close(&self) {

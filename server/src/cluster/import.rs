@@ -43,7 +43,9 @@ pub(super) async fn step(
 ) -> anyhow::Result<Position> {
     let id = request.move_id;
     let known = cluster.await_view(VIEW_PATIENCE, |view| view.map.find_move(id).is_some());
-    known.await;
+    if let Some(attempt) = known.await.as_ref().and_then(|view| view.map.find_move(id)) {
+        cluster.await_term(attempt.to_term).await;
+    }
     let mut stock = cluster.stock.lock().await;
     let view = cluster.view();
     let attempt = view

@@ -57,6 +57,8 @@ use crate::node::Node;
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(5);
 /// How long an election may take, once the old primary's lease has run out.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(3);
+/// How long its winner may take to begin serving.
+const TAKEOVER_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Cluster {
     pub gate: Arc<Gate>,
@@ -299,6 +301,11 @@ impl Cluster {
             "this server is out of touch with etcd ({}); try another, or check etcd",
             self.etcd.error().as_deref().unwrap_or("no answer yet")
         ))
+    }
+
+    /// Waits a moment for a term to begin here. Others may learn of an election before its winner.
+    pub async fn await_term(&self, term: u64) {
+        let _ = timeout(TAKEOVER_PATIENCE, self.gate.until_opened(term)).await;
     }
 
     /// Decides whether a replica may follow this server, and so acknowledge its writes.

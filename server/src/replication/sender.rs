@@ -51,6 +51,9 @@ impl ReplicationService for Sender {
         let Some(Said::Hello(hello)) = receive(&node, &mut inbox).await? else {
             return Err(malformed("the first message must be a hello").into());
         };
+        if let Some(cluster) = &node.cluster {
+            cluster.await_term(hello.term).await;
+        }
         vet(&node, &hello)?;
         // One more place is kept for the status that says why the link ends.
         let (outbox, stream) = mpsc::channel(QUEUED_MESSAGES + 1);
