@@ -1,14 +1,18 @@
 """Clients that put a cluster under load, record what they are told, and check that record."""
 
+import bisect
 import itertools
 import random
+import re
+import subprocess
 import threading
 import time
-from collections import defaultdict
+from collections import defaultdict, namedtuple
+from contextlib import contextmanager
 
 import grpc
 from cluster_rig import DIRECT, reason
-from conftest import eventually
+from conftest import BIN, eventually
 from wane.v1 import cache_pb2
 
 # Longer than a failover, so that a call to a healthy server gets its answer.
@@ -150,12 +154,15 @@ class Load(Clients):
             self.check(key, found, sent)
 
 
+# An acknowledged increment: when it began and ended, who took it, and the counter's value.
+Write = namedtuple("Write", "began ended by value")
+
+
 class Rivals(Clients):
-    """Asks each server of a group, directly and all the time, to take a write to the same key."""
+    """Asks each of `nodes`, directly and all the time, to take a write to the same key."""
 
     def __init__(self, nodes, key=b"contested"):
         self.request = cache_pb2.IncrementRequest(key=key, delta=1)
-        # When each acknowledged write began and ended, who took it, and the counter's value.
         self.accepted = []
         super().__init__([lambda node=node: self.attempt(node) for node in nodes])
 
@@ -167,7 +174,9 @@ class Rivals(Clients):
             )
         except grpc.RpcError:
             return
-        self.accepted.append((began, time.monotonic(), node.address, counter.value))
+        self.accepted.append(
+            Write(began, time.monotonic(), node.address, counter.value)
+        )
 
     def await_write(self, wanted):
         """Waits for a write from now on that a server whose address is `wanted` takes."""
@@ -180,21 +189,27 @@ class Rivals(Clients):
 
         eventually("a write is taken", taken)
 
-    def check(self, elections, lossy=False):
-        """The writer changed only with an election, as it would not if two were writing at once."""
-        writers, free_from, last_value = [], 0, 0
-        for began, ended, by, value in sorted(
-            self.accepted, key=lambda write: write[1]
-        ):
-            # Only writes that don't overlap have an order.
-            if began > free_from:
-                assert lossy or value > last_value, "an acknowledged increment was lost"
-                writers.append(by)
-                free_from, last_value = ended, value
-        assert writers
-        assert len(list(itertools.groupby(writers))) <= elections + 1
-        values = [value for *_, value in self.accepted]
-        assert lossy or len(set(values)) == len(values), "two writes counted the same"
+    def check(self, changes, lossy=False):
+        """The writer changed no more often than the slot changed hands.
+
+        Two servers that took writes at once would have taken turns. Only writes that don't
+        overlap have an order, so only those count.
+        """
+        writes = sorted(self.accepted, key=lambda write: write.ended)
+        turns = writes[:1]
+        for write in writes:
+            if write.by != turns[-1].by and write.began > turns[-1].ended:
+                turns.append(write)
+        assert 1 < len(turns) <= changes + 1, turns
+        if lossy:
+            return
+        ends = [write.ended for write in writes]
+        values = [write.value for write in writes]
+        highest = [0, *itertools.accumulate(values, max)]
+        for write in writes:
+            before = highest[bisect.bisect_left(ends, write.began)]
+            assert write.value > before, f"{write} undid an acknowledged increment"
+        assert len(set(values)) == len(values), "two writes counted the same"
 
 
 class Watcher(Clients):
@@ -233,3 +248,42 @@ class Watcher(Clients):
         eventually(
             f"{count} events have come", lambda: self.lost or len(self.events) >= count
         )
+
+
+@contextmanager
+def steady_load(node, tmp_path):
+    """Runs the Rust client's example of that name, which checks its own answers and events.
+
+    Gives a function that waits for the load to go on, and returns the totals.
+    """
+    report = tmp_path / "totals"
+    with report.open("w") as output:
+        process = subprocess.Popen(
+            [BIN / "examples" / "steady_load"],
+            env={"WANE_SERVER": node.address},
+            stdin=subprocess.PIPE,
+            stdout=output,
+        )
+
+    def latest():
+        assert process.poll() is None, "the load has ended"
+        pairs = re.findall(r"(\w+)=(\d+)\s", report.read_text())
+        return {"calls": 0, "events": 0} | {name: int(count) for name, count in pairs}
+
+    def go_on(until="events"):
+        goal = latest()[until] + 200
+        eventually(f"{until} flow", lambda: latest()[until] > goal)
+        return latest()
+
+    try:
+        go_on()
+        yield go_on
+    finally:
+        process.kill()
+        process.communicate()
+
+
+def faults(totals):
+    return {
+        name for name in ("failed", "unknown", "wrong", "gaps", "lost") if totals[name]
+    }

@@ -141,12 +141,17 @@ class Docker:
         run("docker", "start", container.name)
         return container
 
+    def remove_containers(self):
+        for container in self.containers:
+            print(f"--- {container.name}\n{container.log()}")
+            # One at a time: removed together, they can leave their network unremovable.
+            run("docker", "rm", "--force", "--volumes", container.name)
+        self.containers = []
+
 
 @pytest.fixture
 def docker(images):
     docker = Docker()
     yield docker
-    for container in docker.containers:
-        print(f"--- {container.name}\n{container.log()}")
-        run("docker", "rm", "--force", "--volumes", container.name)
+    docker.remove_containers()
     run("docker", "network", "rm", docker.network)

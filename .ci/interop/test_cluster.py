@@ -203,35 +203,13 @@ def test_clusters_with_different_prefixes_share_an_etcd_over_mutual_tls(
     start_cluster, tmp_path
 ):
     ca, cert, key = (tmp_path / name for name in ("ca.pem", "cert.pem", "key.pem"))
-    new = [
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "ec",
-        "-pkeyopt",
-        "ec_paramgen_curve:P-256",
-        "-nodes",
-    ]
+    new = ["openssl", "req", "-x509", "-nodes"]
+    new += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
     authority = ["-subj", "/CN=ca", "-keyout", f"{ca}.key", "-out", ca]
-    leaf = [
-        "-subj",
-        "/CN=leaf",
-        "-keyout",
-        key,
-        "-out",
-        cert,
-        "-CA",
-        ca,
-        "-CAkey",
-        f"{ca}.key",
-    ]
-    leaf += [
-        "-addext",
-        "subjectAltName=IP:127.0.0.1",
-        "-addext",
-        "basicConstraints=CA:FALSE",
-    ]
+    leaf = ["-subj", "/CN=leaf", "-keyout", key, "-out", cert]
+    leaf += ["-CA", ca, "-CAkey", f"{ca}.key"]
+    leaf += ["-addext", "subjectAltName=IP:127.0.0.1"]
+    leaf += ["-addext", "basicConstraints=CA:FALSE"]
     for options in (authority, leaf):
         subprocess.run(new + options, check=True, capture_output=True)
     flags = [f"--cert-file={cert}", f"--key-file={key}", f"--trusted-ca-file={ca}"]

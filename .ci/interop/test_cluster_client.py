@@ -2,9 +2,10 @@
 
 import json
 import re
+import socket
 import subprocess
-from contextlib import contextmanager
 
+from cluster_history import faults, steady_load
 from cluster_rig import Node
 from conftest import BIN, eventually
 
@@ -20,42 +21,6 @@ def wane(node, *words, status=0):
     )
     assert done.returncode == status, done.stderr
     return done.stderr if status else done.stdout
-
-
-@contextmanager
-def steady_load(node, tmp_path):
-    """Gives a function that waits for the load to go on, and returns the totals."""
-    report = tmp_path / "totals"
-    with report.open("w") as output:
-        process = subprocess.Popen(
-            [BIN / "examples" / "steady_load"],
-            env={"WANE_SERVER": node.address},
-            stdin=subprocess.PIPE,
-            stdout=output,
-        )
-
-    def latest():
-        assert process.poll() is None, "the load has ended"
-        pairs = re.findall(r"(\w+)=(\d+)\s", report.read_text())
-        return {"calls": 0, "events": 0} | {name: int(count) for name, count in pairs}
-
-    def go_on(until="events"):
-        goal = latest()[until] + 200
-        eventually(f"{until} flow", lambda: latest()[until] > goal)
-        return latest()
-
-    try:
-        go_on()
-        yield go_on
-    finally:
-        process.kill()
-        process.communicate()
-
-
-def faults(totals):
-    return {
-        name for name in ("failed", "unknown", "wrong", "gaps", "lost") if totals[name]
-    }
 
 
 def test_restarting_every_server_and_resharding_fail_no_call(cluster, tmp_path):
@@ -75,6 +40,22 @@ def test_restarting_every_server_and_resharding_fail_no_call(cluster, tmp_path):
         go_on()
         for node in nodes[:2]:
             assert node.server.stop() == 0
+        assert faults(go_on()) == set()
+
+
+def test_a_rolling_restart_with_disks_and_a_sync_replica_fails_no_call(
+    cluster, tmp_path
+):
+    nodes = [
+        cluster.add("a", "--sync-replicas", 1, "--data-dir", tmp_path / f"data-{nth}")
+        for nth in range(3)
+    ]
+    cluster.settle()
+    with steady_load(nodes[0], tmp_path) as go_on:
+        for node in nodes:
+            assert node.server.stop() == 0
+            node.revive()
+            cluster.settle()
         assert faults(go_on()) == set()
 
 
@@ -104,6 +85,16 @@ def test_calls_go_past_the_server_that_the_client_was_given(cluster, tmp_path):
         replica.pause()
         go_on(until="calls")
         assert faults(go_on(until="calls")) == set()
+
+
+def test_calls_are_forwarded_where_the_advertised_address_is_out_of_reach(cluster):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        node = cluster.add("a", "--advertise", f"127.0.0.1:{deaf.getsockname()[1]}")
+        eventually("it leads", lambda: node.primary("a"))
+        wane(node, "set", "count", "1")
+        wane(node, "txn", "--then", "incr count")
+        assert wane(node, "get", "count") == "2"
 
 
 def test_the_command_shows_and_drains_a_cluster(cluster, server):

@@ -41,7 +41,7 @@ def test_with_a_sync_replica_a_killed_or_paused_primary_loses_nothing(cluster):
         cluster.settle()
         load.go_on()
     load.audit(paused)
-    rivals.check(elections=paused.group("a").term - first_term)
+    rivals.check(changes=paused.group("a").term - first_term)
 
 
 def test_a_primary_that_wakes_up_serves_nothing_stale_and_announces_no_expiry_again(

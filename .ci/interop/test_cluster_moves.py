@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 
 import pytest
-from cluster_history import Clients, Load, Watcher, now_ms
+from cluster_history import Clients, Load, Rivals, Watcher, now_ms
 from cluster_rig import DIRECT
 from conftest import eventually
 from wane.v1 import admin_pb2, cache_pb2, cluster_pb2
@@ -58,13 +58,18 @@ def test_adding_and_draining_groups_under_load_changes_no_key(cluster):
     before = contents(nodes[0])
     assert all(len(fields) == 500 for fields in before[1])
 
+    source = cluster.primary("a")
     with Load(nodes) as load:
         load.go_on()
         added = cluster.form("bbc")
         assert contents(added[0]) == before
-        load.go_on()
-        cluster.drain("a")
-        cluster.settle()
+        # The first group keeps the lowest slots until it is drained.
+        with Rivals(nodes + added, key=b"") as rivals:
+            rivals.await_write(lambda by: by == source.address)
+            cluster.drain("a")
+            cluster.settle()
+            rivals.await_write(lambda by: by != source.address)
+        rivals.check(changes=1)
         load.go_on()
         eventually("the keys are gone from a", lambda: not any(map(stored_keys, nodes)))
     assert load.failures == []
