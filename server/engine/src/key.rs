@@ -18,7 +18,7 @@ pub const SHARDS: usize = 16;
 /// The longest key or field name, in bytes.
 pub const MAX_KEY_BYTES: usize = 64 << 10;
 
-/// Enough that a stripe's resize takes a fraction of a millisecond at 10M keys.
+/// Enough that a stripe's resize takes about a millisecond at 10M keys.
 pub(crate) const STRIPES_PER_SHARD: usize = 64;
 pub(crate) const STRIPES: usize = SHARDS * STRIPES_PER_SHARD;
 

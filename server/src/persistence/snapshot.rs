@@ -27,7 +27,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(1);
 /// The pieces of a full copy, which does not pause: writes are waiting for it.
 const COPY_BYTES: usize = 256 << 10;
 /// Syncing as it goes keeps a snapshot from holding up the log's syncs at its end.
-const SYNC_BYTES: u64 = 16 << 20;
+const SYNC_BYTES: u64 = 4 << 20;
 /// The log is compacted at this many segments, however small they are. Each start adds one.
 const MAX_SEGMENTS: u64 = 64;
 

@@ -7,9 +7,9 @@ use crate::Keyspace;
 use crate::key::{STRIPES, StripeId};
 use crate::store::SEGMENT_BYTES;
 
-/// The longest stretch of work, and the rest after one: a quarter of a core at most.
+/// A stretch of work, and how many times as long the rest after it is: a quarter of a core at most.
 const SLICE: Duration = Duration::from_millis(1);
-const REST_BETWEEN_SLICES: Duration = Duration::from_millis(3);
+const REST_FACTOR: u32 = 3;
 const REST_WHEN_DONE: Duration = Duration::from_millis(100);
 
 /// Once writers have filled no segment for this long, thorough compaction is worth its cost.
@@ -24,8 +24,8 @@ const SEARCHES: usize = 16;
 /// Growth of the allocator's free memory that is worth a trim.
 const TRIM_BYTES: usize = 1 << 20;
 
-/// Below this, the processor's address cache covers the arena without huge pages.
-const HUGE_PAGES_FROM: usize = 16 << 20;
+/// Forming a huge page takes 2 MiB more for a moment, which only a large arena can spare.
+const HUGE_PAGES_FROM: usize = 64 << 20;
 
 /// What tidying remembers between slices.
 #[derive(Default)]
@@ -75,7 +75,9 @@ impl Keyspace {
         if done {
             REST_WHEN_DONE
         } else {
-            REST_BETWEEN_SLICES
+            // Forming a huge page can't be cut short, and may take several slices' time.
+            let worked = self.clock.monotonic() - started;
+            (worked.max(SLICE) * REST_FACTOR).min(REST_WHEN_DONE / 4)
         }
     }
 

@@ -67,21 +67,30 @@ impl<'a> Stripe<'a> {
     pub fn insert(&mut self, hash: KeyHash, mut entry: Entry) -> usize {
         self.tally().count(self.id.shard(), &entry, 1);
         let due = entry.due();
-        // Stripes fill evenly. Each has its own limit, so that they don't all grow at once.
-        let size = self.size();
-        if self.len() >= size * 7 / 8 - size * self.id.0 / (8 * STRIPES) {
-            self.rebuild(size.max(3));
-        }
+        self.grow_ahead();
         let slot = loop {
             match self.slots.insert(hash, entry) {
                 Ok(slot) => break slot,
                 Err(refused) => entry = refused,
             }
-            // The free slots have been used up by removals.
+            // It is full after all, or removals have used up the free slots.
             self.rebuild(self.len() + self.len() / 8 + 1);
         };
         self.note_due(slot, due);
         slot
+    }
+
+    /// Doubles a table that is nearly full. Stripes fill evenly, so each has a limit of its own,
+    /// and a thread lets some inserts pass between two tables. One batch then waits for one at most.
+    #[inline]
+    fn grow_ahead(&mut self) {
+        let (size, respite) = (self.size(), &self.tally().respite);
+        if respite.get() > 0 {
+            respite.add(-1);
+        } else if self.len() >= size * 55 / 64 - size * self.id.0 / (8 * STRIPES) {
+            respite.add((size / 32).cast_signed());
+            self.rebuild(size.max(3));
+        }
     }
 
     #[inline]

@@ -16,8 +16,12 @@ pub(crate) struct LocalCount(AtomicIsize);
 impl LocalCount {
     #[inline]
     pub fn add(&self, amount: isize) {
-        self.0
-            .store(self.0.load(Relaxed).wrapping_add(amount), Relaxed);
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> isize {
+        self.0.load(Relaxed)
     }
 }
 
@@ -26,7 +30,7 @@ pub(crate) fn sum<T: Send + Sync>(
     parts: &ThreadLocal<T>,
     count: impl Fn(&T) -> &LocalCount,
 ) -> usize {
-    let total: isize = parts.iter().map(|part| count(part).0.load(Relaxed)).sum();
+    let total: isize = parts.iter().map(|part| count(part).get()).sum();
     total.max(0).cast_unsigned()
 }
 
@@ -42,6 +46,8 @@ pub(crate) struct Tally {
     pub boxed: LocalCount,
     /// Bytes of both that are on probation.
     pub probation: LocalCount,
+    /// Inserts to go until this thread grows another table ahead of need.
+    pub respite: LocalCount,
     pub shards: [ShardTally; SHARDS],
 }
 
