@@ -2,8 +2,6 @@
 
 use std::io::Cursor;
 
-use rand::{RngExt, SeedableRng, rngs::SmallRng};
-
 use super::*;
 
 const KEYS: &str = "a\nb\na\n";
@@ -128,17 +126,35 @@ fn a_cut_zstd_file_is_an_error() {
     assert!(read_as(&packed[..packed.len() - 2], None).is_err());
 }
 
-#[test]
-fn a_mangled_trace_never_gives_more_requests_than_it_has_lines() {
-    const STRAYS: &[u8] = b",;\"\n\r\t\xff\xfe\xef9 ";
-    let mut rng = SmallRng::seed_from_u64(1);
-    for _ in 0..300 {
-        let mut bytes = [KEYS, ROWS][rng.random_range(0..2)].as_bytes().to_vec();
-        for _ in 0..3 {
-            let stray = STRAYS[rng.random_range(0..STRAYS.len())];
-            bytes.insert(rng.random_range(0..bytes.len()), stray);
+mod fuzz {
+    use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
+
+    use super::*;
+
+    const PIECES: &str = ",|;|\"|\n|\r|\t| |\0|\u{feff}|é|a|9|-1|.5|1e400|NaN|18446744073709551616|\
+                          set|key|sep=|0,a,1,10,7,set,|,a,1,10,7,get,0\n|0,a,1,|,7,add,60\n|\
+                          op,ttl,key,value_size,time\n";
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 1000,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn a_trace_gives_at_most_a_request_a_line_or_names_the_line_that_is_wrong(
+            start in select(&["", KEYS, ROWS][..]),
+            pieces in vec(select(Vec::from_iter(PIECES.split('|'))), 0..8),
+            end in vec(any::<u8>(), 0..2),
+        ) {
+            let bytes = [start.as_bytes(), pieces.concat().as_bytes(), &end].concat();
+            let lines = bytes.split(|byte| b"\r\n".contains(byte)).count();
+            match read_as(bytes, None).map_err(|error| format!("{error:#}")) {
+                Ok(requests) => prop_assert!(requests.len() <= lines),
+                Err(error) => prop_assert!(error.contains("line ") || error.contains("no requests"), "{error}"),
+            }
         }
-        let lines = bytes.split(|byte| b"\r\n".contains(byte)).count();
-        assert!(read_as(bytes, None).unwrap_or_default().len() <= lines);
     }
 }

@@ -9,6 +9,8 @@ mod copy;
 mod directory;
 mod error;
 mod frame;
+#[cfg(test)]
+mod fuzz;
 mod log;
 mod reader;
 mod recovery;

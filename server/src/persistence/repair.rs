@@ -53,7 +53,7 @@ struct Salvage {
 
 const MAX_LOSSES: usize = 100;
 
-fn salvage(directory: &Directory) -> Result<String, Error> {
+pub(super) fn salvage(directory: &Directory) -> Result<String, Error> {
     let snapshot = directory.numbers(FileKind::Snapshot)?.pop();
     let segments = directory.numbers(FileKind::Segment)?;
     let first = snapshot.unwrap_or(0);

@@ -27,6 +27,14 @@ fn keyspace() -> (Arc<Keyspace>, Subscription) {
     (Arc::new(keyspace), subscription)
 }
 
+/// How many keys a start would find.
+pub(super) fn keys_loaded_from(directory: &Directory) -> Result<u64, Error> {
+    let (keyspace, _subscription) = keyspace();
+    keyspace.set_role(Role::Loading);
+    recovery::load(directory, &keyspace, &Alarm::default())?;
+    Ok(keyspace.stats().total().keys)
+}
+
 impl Rig {
     fn new() -> Self {
         let home = TempDir::new().unwrap();
@@ -73,12 +81,8 @@ impl Rig {
             .path_of(FileKind::Segment, self.log.end().number)
     }
 
-    /// How many keys a start would find.
     fn reload(&self) -> Result<u64, Error> {
-        let (keyspace, _subscription) = keyspace();
-        keyspace.set_role(Role::Loading);
-        recovery::load(&self.directory, &keyspace, &Alarm::default())?;
-        Ok(keyspace.stats().total().keys)
+        keys_loaded_from(&self.directory)
     }
 
     /// Flips a bit in each byte of a file in turn, and expects each to stop a start.

@@ -182,29 +182,6 @@ proptest! {
     #![proptest_config(seeded(300))]
 
     #[test]
-    fn damaged_records_are_refused_or_applied_but_never_panic(
-        damage in prop::collection::vec((any::<usize>(), any::<u8>()), 1..4),
-    ) {
-        let cache = Cache::new();
-        let mut reader = cache.watch(Interest::NewValues);
-        cache.set("string", b"value", For(5));
-        cache.set_field("hash", "field", b"value", For(5));
-        cache.delete("string");
-        let mut bytes = reader.bytes().unwrap();
-        for (at, byte) in damage {
-            let at = at % bytes.len();
-            bytes[at] = byte;
-        }
-        for record in Records::new(&bytes).map_while(Result::ok) {
-            prop_assert_eq!(cache.apply(&record), Ok(()));
-        }
-        cache.advance(10);
-        cache.run_cycles();
-        prop_assert!(cache.contents().len() <= 4);
-        prop_assert!(reader.bytes().is_ok());
-    }
-
-    #[test]
     fn forged_position_is_refused_or_leads_to_the_head(offsets in prop::array::uniform16(0..3u64)) {
         let cache = Cache::new();
         let mut reader = cache.watch(Interest::Keys);

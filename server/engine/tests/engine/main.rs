@@ -3,6 +3,7 @@
 mod cycle;
 mod feed;
 mod fixture;
+mod fuzz;
 mod hashes;
 mod leases;
 mod memory;

@@ -3,6 +3,8 @@
 //! A file is read through once before anything is stored, so a bad one changes nothing.
 
 mod csv;
+#[cfg(test)]
+mod fuzz;
 mod json_lines;
 mod lines;
 mod record;
