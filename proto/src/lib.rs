@@ -1,4 +1,9 @@
 //! The gRPC API of the Wane cache, and the conventions that its programs share.
+//!
+//! The `.proto` files are a stable interface. The Rust items are not, since a generated struct
+//! changes with each field that is added: use the client in `wane-cli`, or generate your own.
+
+#![doc(hidden)]
 
 pub mod limits;
 mod reason;

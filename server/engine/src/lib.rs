@@ -9,6 +9,8 @@
 //!
 //! This crate is the inside of `wane-server`. Its items are not a stable interface.
 
+#![doc(hidden)]
+
 #[cfg(not(all(unix, target_pointer_width = "64")))]
 compile_error!("Wane runs on 64-bit Unix systems");
 
