@@ -113,6 +113,8 @@ pub(crate) struct Attempts {
     timeout: Duration,
     deadline: Instant,
     pause: Duration,
+    /// The last answer, which says more than a timeout that follows it.
+    refusal: Option<Error>,
 }
 
 impl Attempts {
@@ -122,6 +124,7 @@ impl Attempts {
             timeout,
             deadline: Instant::now() + timeout.min(FOREVER),
             pause: FIRST_PAUSE,
+            refusal: None,
         }
     }
 
@@ -159,6 +162,7 @@ impl Attempts {
         if Instant::now() + 2 * self.pause >= self.deadline {
             return Err(error);
         }
+        self.refusal = error.reason().is_some().then_some(error);
         let _ = timeout(self.pause, news).await;
         self.pause = LONGEST_PAUSE.min(2 * self.pause);
         Ok(())
@@ -166,6 +170,25 @@ impl Attempts {
 
     fn timed_out(&self, address: &str) -> Error {
         let message = format!("{address} did not answer within {:?}", self.timeout);
-        Error::new(ErrorKind::Timeout, message)
+        let silence = || Error::new(ErrorKind::Timeout, message);
+        let refusal = self.refusal.clone().filter(|_| self.effect == Effect::Read);
+        refusal.unwrap_or_else(silence)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_read_that_times_out_after_a_refusal_gives_the_refusal() {
+        let mut attempts = Attempts::new(Effect::Read, FOREVER);
+        let refusal = Fault::of_failure(Reason::NoPrimary.failure("no primary"));
+        attempts.recover(refusal, ready(())).await.unwrap();
+        attempts.deadline = Instant::now();
+        let fault = attempts.send::<()>("a:1", pending()).await.unwrap_err();
+        assert_eq!(fault.into_error().reason(), Some("NO_PRIMARY"));
     }
 }

@@ -8,6 +8,7 @@ use clap::builder::BoolishValueParser;
 use clap::{Args, Subcommand, ValueEnum};
 use serde_json::json;
 use wane::call::Configure;
+use wane::stats::Role;
 use wane::{Client, Settings};
 use wane_proto::units::parse_size;
 
@@ -109,7 +110,10 @@ impl Command {
                 let promoted = client.promote().await?;
                 let text = match promoted {
                     true => "The server is now a primary.",
-                    false => "The server was a primary already.",
+                    false => match client.server_stats().await?.replication.role {
+                        Role::Primary => "The server was a primary already.",
+                        _ => "A more complete server of its group has taken over.",
+                    },
                 };
                 out.either(json!({ "promoted": promoted }), text)
             }

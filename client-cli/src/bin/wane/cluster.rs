@@ -5,6 +5,7 @@ use std::{ops::RangeInclusive, time::Duration};
 use bytesize::ByteSize;
 use clap::Subcommand;
 use serde_json::{Value, json};
+use tokio::time::sleep;
 use wane::Client;
 use wane::cluster::{Group, Member, Move, Status};
 
@@ -13,6 +14,8 @@ use crate::problem::{Problem, Result};
 use crate::server::Server;
 
 const POLL: Duration = Duration::from_millis(200);
+/// Watchers learn from a group's servers that its slots have left, up to a second late.
+const WATCHERS_LAG: Duration = Duration::from_secs(2);
 /// A group's line names no more runs of slots than this. JSON has them all.
 const SHOWN_RUNS: usize = 4;
 
@@ -66,6 +69,7 @@ impl Command {
         } else {
             client.drain(&group).await?;
             await_empty(&client, &group).await?;
+            sleep(WATCHERS_LAG).await;
             ("drained", "has no slots; its servers can be stopped")
         };
         out.either(
@@ -103,7 +107,7 @@ async fn await_empty(client: &Client, name: &str) -> Result<()> {
             note(format_args!("still waiting: {news}"));
             told = Some(news);
         }
-        tokio::time::sleep(POLL).await;
+        sleep(POLL).await;
     }
 }
 
