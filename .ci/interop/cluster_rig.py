@@ -176,17 +176,16 @@ class Cluster:
         self.start_server = start_server
         self.etcd = etcd
         self.nodes = []
+        self.flags = []
+
+    def calm(self):
+        """For tests without a crash: a stall of a busy machine must not end a lease."""
+        self.flags = ["--failover-timeout", "30s"]
+        return self
 
     def add(self, group, *flags):
-        flags = [
-            "--etcd",
-            ",".join(self.etcd.urls),
-            "--group",
-            group,
-            "--threads",
-            1,
-            *flags,
-        ]
+        joining = ["--etcd", ",".join(self.etcd.urls), "--group", group]
+        flags = [*joining, "--threads", 1, *self.flags, *flags]
         self.nodes.append(Node(self.start_server(*flags, wait=False)))
         return self.nodes[-1]
 

@@ -29,7 +29,7 @@ def scan(nodes, cursor=b"", pages=10**6, **options):
 
 
 def test_any_server_answers_any_call(cluster):
-    nodes = cluster.form("aabc")
+    nodes = cluster.calm().form("aabc")
     sizes = [
         sum(run.last - run.first + 1 for run in group.slots)
         for group in nodes[0].status().groups
@@ -74,7 +74,7 @@ def test_any_server_answers_any_call(cluster):
 
 
 def test_a_transaction_stays_within_one_slot(cluster):
-    for node in cluster.form("ab"):
+    for node in cluster.calm().form("ab"):
         tagged, apart = [
             cache_pb2.TxnRequest(
                 then_operations=[{"set": {"key": key}} for key in keys]
@@ -87,7 +87,7 @@ def test_a_transaction_stays_within_one_slot(cluster):
 
 
 def test_a_direct_call_is_served_only_where_the_map_says(cluster):
-    nodes = cluster.form("aab")
+    nodes = cluster.calm().form("aab")
     routes = nodes[0].cluster.GetSlotMap(cluster_pb2.GetSlotMapRequest()).routes
     owners = [
         next(
@@ -105,7 +105,7 @@ def test_a_direct_call_is_served_only_where_the_map_says(cluster):
 
 
 def test_a_scan_lists_each_key_once_or_says_that_slots_have_moved(cluster):
-    nodes = cluster.form("a")
+    nodes = cluster.calm().form("a")
     nodes[0].fill(KEYS)
     _, overtaken = scan(nodes, pages=1, limit=10)
     nodes += cluster.form("b")
@@ -125,7 +125,7 @@ def test_a_scan_lists_each_key_once_or_says_that_slots_have_moved(cluster):
 
 def test_the_cluster_client_of_redis_py_follows_a_growing_cluster(cluster):
     flags = ["--resp-listen", "127.0.0.1:0"]
-    port = cluster.form("aab", *flags)[0].server.port("resp")
+    port = cluster.calm().form("aab", *flags)[0].server.port("resp")
     client = redis.RedisCluster("127.0.0.1", port)
     assert client.mset_nonatomic({key: key for key in KEYS})
     counts = []

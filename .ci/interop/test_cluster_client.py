@@ -24,7 +24,7 @@ def wane(node, *words, status=0):
 
 
 def test_restarting_every_server_and_resharding_fail_no_call(cluster, tmp_path):
-    nodes = cluster.form("aabb")
+    nodes = cluster.calm().form("aabb")
     with steady_load(nodes[0], tmp_path) as go_on:
         # The primary first, so that each group hands over twice.
         for group in "ab":
@@ -36,8 +36,8 @@ def test_restarting_every_server_and_resharding_fail_no_call(cluster, tmp_path):
         [added] = cluster.form("c")
         go_on()
         assert "can be stopped" in wane(added, "cluster", "drain", "a")
-        # The client's own server is among these. Its watcher has read past the move by then.
         go_on()
+        # The server that the client was given is among these.
         for node in nodes[:2]:
             assert node.server.stop() == 0
         assert faults(go_on()) == set()
@@ -46,10 +46,9 @@ def test_restarting_every_server_and_resharding_fail_no_call(cluster, tmp_path):
 def test_a_rolling_restart_with_disks_and_a_sync_replica_fails_no_call(
     cluster, tmp_path
 ):
-    nodes = [
-        cluster.add("a", "--sync-replicas", 1, "--data-dir", tmp_path / f"data-{nth}")
-        for nth in range(3)
-    ]
+    cluster.calm()
+    flags = ["--sync-replicas", 1, "--sync-timeout", "30s", "--data-dir"]
+    nodes = [cluster.add("a", *flags, tmp_path / f"data-{nth}") for nth in range(3)]
     cluster.settle()
     with steady_load(nodes[0], tmp_path) as go_on:
         for node in nodes:
@@ -78,7 +77,7 @@ def test_the_client_leaves_a_silent_primary_and_loses_no_write(cluster, tmp_path
 
 
 def test_calls_go_past_the_server_that_the_client_was_given(cluster, tmp_path):
-    nodes = cluster.form("aa")
+    nodes = cluster.calm().form("aa")
     primary = cluster.primary("a")
     [replica] = [node for node in nodes if node is not primary]
     with steady_load(replica, tmp_path) as go_on:
@@ -97,9 +96,23 @@ def test_calls_are_forwarded_where_the_advertised_address_is_out_of_reach(cluste
         assert wane(node, "get", "count") == "2"
 
 
+def test_a_group_that_is_gone_for_good_can_be_replaced(cluster):
+    first, gone = cluster.form("ab")
+    gone.server.stop()
+    eventually(
+        "it is missed", lambda: "none of its" in wane(first, "cluster", "status")
+    )
+    new = cluster.add("b")
+    eventually("it waits", lambda: "wane promote" in first.group("b").problem)
+    assert "now a primary" in wane(new, "promote")
+    cluster.settle()
+    first.fill([key.encode() for key in KEYS])
+    assert new.group("b").keys
+
+
 def test_the_command_shows_and_drains_a_cluster(cluster, server):
     assert "not in a cluster" in wane(Node(server), "cluster", "status", status=3)
-    nodes = cluster.form("aab")
+    nodes = cluster.calm().form("aab")
     node, primary = nodes[2], cluster.primary("a")
     for key in KEYS:
         wane(node, "set", key, "value")

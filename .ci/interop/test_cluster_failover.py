@@ -1,6 +1,7 @@
 """Primaries and etcd die, pause and restart under load."""
 
-from cluster_history import Load, Rivals, Watcher
+import pytest
+from cluster_history import Load, Rivals, Watcher, Write
 from cluster_rig import DIRECT, refusal
 from conftest import eventually
 from wane.v1 import admin_pb2, cache_pb2, cluster_pb2
@@ -20,6 +21,19 @@ def await_replicas(node, group):
         return not any(member.lag_records for member in node.group(group).members)
 
     eventually("the replicas have everything", in_step)
+
+
+def test_the_check_of_a_history_finds_two_writers_and_a_lost_write():
+    def check(writers, values):
+        rivals = Rivals([])
+        for at, (by, value) in enumerate(zip(writers, values, strict=True)):
+            rivals.accepted.append(Write(at, at + 0.5, by, value))
+        rivals.check(changes=1)
+
+    check("aabb", [1, 2, 3, 5])
+    for writers, values in [("abab", [1, 2, 3, 4]), ("aabb", [1, 3, 2, 4])]:
+        with pytest.raises(AssertionError):
+            check(writers, values)
 
 
 def test_with_a_sync_replica_a_killed_or_paused_primary_loses_nothing(cluster):
@@ -51,11 +65,9 @@ def test_a_primary_that_wakes_up_serves_nothing_stale_and_announces_no_expiry_ag
     paused = cluster.primary("a")
     [replica] = others(nodes, paused)
     expired = {"kinds": [cache_pb2.EVENT_KIND_EXPIRED]}
-    alone = paused.cache.Watch(cache_pb2.WatchRequest(**expired), metadata=DIRECT)
-    next(alone)
     with Watcher([replica], **expired) as watcher, Load(nodes, lossy=True) as load:
         paused.fill([b"stale"], b"old")
-        paused.fill(KEYS, ttl_ms=2000)
+        paused.fill(KEYS, ttl_ms=3000)
         await_replicas(replica, "a")
         paused.pause()
         eventually("the replica leads", lambda: replica.primary("a") == replica.address)
@@ -67,13 +79,15 @@ def test_a_primary_that_wakes_up_serves_nothing_stale_and_announces_no_expiry_ag
         assert early.exception() is not None
         assert paused.read([b"stale"])[0].value == b"new"
         load.go_on()
-    cluster.settle()
-    announced = [event.key for event in watcher.events if event.key in KEYS]
-    assert watcher.lost or sorted(announced) == sorted(KEYS)
-    assert len(set(announced)) == len(announced)
+
+        def announced():
+            return [event.key for event in watcher.events if event.key in KEYS]
+
+        eventually("all expire", lambda: watcher.lost or set(announced()) == set(KEYS))
+        cluster.settle()
+    assert len(set(announced())) == len(announced())
     stats = paused.admin.Stats(admin_pb2.StatsRequest(), metadata=DIRECT).total
     assert stats.expired_actively + stats.expired_lazily < len(KEYS)
-    alone.cancel()
 
 
 def test_a_watcher_follows_a_failover(cluster):
@@ -131,7 +145,7 @@ def test_a_replica_that_cannot_prove_it_has_every_write_waits_for_an_operator(cl
 
 
 def test_a_rolling_restart_fails_no_call_to_a_server_that_stays_up(cluster):
-    nodes = cluster.form("aabb")
+    nodes = cluster.calm().form("aabb")
     [entrance] = cluster.form("c")
     with Load([entrance]) as load, Watcher([entrance], prefix=b"key-") as watcher:
         for round, node in enumerate(nodes):

@@ -43,7 +43,7 @@ def await_half_a_move(target):
 
 
 def test_adding_and_draining_groups_under_load_changes_no_key(cluster):
-    nodes = cluster.form("aa")
+    nodes = cluster.calm().form("aa")
     nodes[0].fill(KEYS, ttl_ms=10**7)
     for key in KEYS[:20]:
         fields = [{"name": name, "value": name} for name in KEYS[:500]]
@@ -80,7 +80,7 @@ def test_adding_and_draining_groups_under_load_changes_no_key(cluster):
 
 
 def test_a_watcher_sees_each_change_and_each_expiry_once_and_in_order(cluster):
-    [first] = cluster.form("a")
+    [first] = cluster.calm().form("a")
     rounds = []
 
     def write():
@@ -179,7 +179,7 @@ def test_a_move_survives_the_death_of_a_primary(cluster, victim):
 
 
 def test_a_move_that_does_not_fit_says_so_and_loses_nothing(cluster):
-    [source] = cluster.form("a")
+    [source] = cluster.calm().form("a")
     for part in range(4):
         source.fill(BULK[part:400:4], bytes(100_000))
     target = cluster.add("b", "--max-memory", "8MiB", "--eviction", "none")
@@ -192,7 +192,7 @@ def test_a_move_that_does_not_fit_says_so_and_loses_nothing(cluster):
 
 
 def test_a_flush_during_a_move_leaves_nothing(cluster):
-    [source] = cluster.form("a")
+    [source] = cluster.calm().form("a")
     source.fill(BULK, bytes(1000))
     await_half_a_move(cluster.add("b"))
     source.admin.Flush(admin_pb2.FlushRequest())
