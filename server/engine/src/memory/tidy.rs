@@ -24,8 +24,13 @@ const SEARCHES: usize = 16;
 /// Growth of the allocator's free memory that is worth a trim.
 const TRIM_BYTES: usize = 1 << 20;
 
-/// Forming a huge page takes 2 MiB more for a moment, which only a large arena can spare.
-const HUGE_PAGES_FROM: usize = 64 << 20;
+/// Below this, the processor's address cache covers the arena without huge pages.
+const HUGE_PAGES_FROM: usize = 16 << 20;
+/// Readers of an extent wait while it moves to a huge page. That is slow where memory is fragmented
+/// or a hypervisor backs it on demand, so after a few slow moves in a row none is tried for a while.
+const SLOW_MOVE: Duration = Duration::from_millis(2);
+const SLOW_MOVES_IN_A_ROW: u32 = 3;
+const REST_FROM_HUGE_PAGES: Duration = Duration::from_secs(600);
 
 /// What tidying remembers between slices.
 #[derive(Default)]
@@ -34,6 +39,8 @@ pub(crate) struct Chores {
     sealings: u64,
     last_busy: Duration,
     last_measured: Duration,
+    slow_moves: u32,
+    no_huge_page_before: Duration,
     /// Resident bytes beyond the meter: at the last measurement, and after the last trim.
     unaccounted: usize,
     unaccounted_when_trimmed: usize,
@@ -64,7 +71,7 @@ impl Keyspace {
         let done = cleaner.reach_lowered_limit(has_time)
             && chores.compact(&mut cleaner, started, has_time)
             && chores.shrink_tables(&cleaner, has_time)
-            && !(store.arena.bytes() >= HUGE_PAGES_FROM && self.parts.pool.promote_extent());
+            && chores.form_huge_page(&cleaner);
         chores.sealings = store.arena.sealings();
         drop(session);
 
@@ -149,6 +156,22 @@ impl Chores {
         }
         self.next_stripe = 0;
         true
+    }
+
+    fn form_huge_page(&mut self, cleaner: &Cleaner) -> bool {
+        let Keyspace { clock, parts, .. } = cleaner.keyspace;
+        let began = clock.monotonic();
+        let wanted =
+            cleaner.store.arena.bytes() >= HUGE_PAGES_FROM && began >= self.no_huge_page_before;
+        if !(wanted && parts.pool.promote_extent()) {
+            return true;
+        }
+        let was_slow = clock.monotonic() > began + SLOW_MOVE;
+        self.slow_moves = if was_slow { self.slow_moves + 1 } else { 0 };
+        if self.slow_moves >= SLOW_MOVES_IN_A_ROW {
+            self.no_huge_page_before = began + REST_FROM_HUGE_PAGES;
+        }
+        false
     }
 
     /// Holds the meter against what the process really has, and charges it the difference.

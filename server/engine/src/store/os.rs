@@ -45,10 +45,8 @@ pub(super) enum Advice {
     Populate,
     /// Use no huge page, which would make untouched neighbours resident.
     SmallPages,
-    /// Back them with a huge page when they are first touched.
+    /// Move them to a huge page.
     HugePages,
-    /// Move them to a huge page now.
-    Collapse,
 }
 
 /// Gives a hint. A kernel that does not know it is only slower.
@@ -56,14 +54,15 @@ pub(super) fn advise(start: NonNull<u8>, len: usize, advice: Advice) {
     #[cfg(target_os = "linux")]
     {
         const MADV_COLLAPSE: libc::c_int = 25;
-        let call = match advice {
-            Advice::Populate => libc::MADV_POPULATE_WRITE,
-            Advice::SmallPages => libc::MADV_NOHUGEPAGE,
-            Advice::HugePages => libc::MADV_HUGEPAGE,
-            Advice::Collapse => MADV_COLLAPSE,
+        let calls: &[_] = match advice {
+            Advice::Populate => &[libc::MADV_POPULATE_WRITE],
+            Advice::SmallPages => &[libc::MADV_NOHUGEPAGE],
+            Advice::HugePages => &[libc::MADV_HUGEPAGE, MADV_COLLAPSE],
         };
-        // SAFETY: none of these changes the contents of memory.
-        unsafe { libc::madvise(start.as_ptr().cast(), len, call) };
+        for &call in calls {
+            // SAFETY: none of these changes the contents of memory.
+            unsafe { libc::madvise(start.as_ptr().cast(), len, call) };
+        }
     }
     #[cfg(not(target_os = "linux"))]
     let _ = (start, len, advice);

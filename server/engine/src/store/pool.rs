@@ -27,12 +27,11 @@ pub(crate) struct Pool {
     state: Mutex<State>,
     /// Held across advice about huge pages, so that none is formed around a released block.
     advising: Mutex<()>,
-    scratch: Mutex<Option<Region>>,
 }
 
 #[derive(Default)]
 struct State {
-    regions: Vec<Region>,
+    regions: Vec<Mapping>,
     warm: Vec<Address>,
     /// Not resident. The lowest is taken first, which fills extents one by one.
     cold: BTreeSet<Address>,
@@ -79,7 +78,6 @@ impl Pool {
             meter,
             state: Mutex::default(),
             advising: Mutex::default(),
-            scratch: Mutex::default(),
         }
     }
 
@@ -122,10 +120,6 @@ impl Pool {
 
     /// Moves one full extent to a huge page, if there is one left to move.
     pub fn promote_extent(&self) -> bool {
-        if self.state.lock().awaiting_huge_page.is_empty() {
-            return false;
-        }
-        self.warm_a_huge_page();
         let _advising = self.advising.lock();
         let mut state = self.state.lock();
         let Some(extent) = state.awaiting_huge_page.pop_first() else {
@@ -134,20 +128,7 @@ impl Pool {
         state.full.insert(extent, true);
         drop(state);
         os::advise(extent.0, EXTENT_BYTES, Advice::HugePages);
-        os::advise(extent.0, EXTENT_BYTES, Advice::Collapse);
         true
-    }
-
-    /// Takes a huge page and frees it, so that the kernel hands out that one next. A hypervisor may
-    /// need milliseconds to back a fresh one, and during a move, readers of the extent would wait.
-    fn warm_a_huge_page(&self) {
-        let mut scratch = self.scratch.lock();
-        let start = scratch
-            .get_or_insert_with(|| Region::new(EXTENT_BYTES, Advice::HugePages))
-            .start;
-        os::advise(start.0, EXTENT_BYTES, Advice::Populate);
-        // SAFETY: the range is the whole of a region that holds nothing.
-        unsafe { os::release(start.0, EXTENT_BYTES) };
     }
 }
 
@@ -168,37 +149,20 @@ impl State {
     }
 
     fn map_region(&mut self) {
-        let region = Region::new(REGION_BYTES, Advice::SmallPages);
-        for offset in (0..REGION_BYTES).step_by(SEGMENT_BYTES) {
-            // SAFETY: the offset lies within the region.
-            self.cold
-                .insert(Address(unsafe { region.start.0.add(offset) }));
-        }
-        self.regions.push(region);
-    }
-}
-
-/// Address space that starts with an extent.
-struct Region {
-    start: Address,
-    _mapping: Mapping,
-}
-
-impl Region {
-    fn new(bytes: usize, pages: Advice) -> Self {
-        let len = bytes + EXTENT_BYTES;
-        let mapping = Mapping::new(len);
-        let start = mapping.start();
+        let len = REGION_BYTES + EXTENT_BYTES;
+        let region = Mapping::new(len);
+        let start = region.start();
         assert!(
             start.addr().get() + len <= 1 << 48,
             "entries keep 48 bits of an address"
         );
-        os::advise(start, len, pages);
+        os::advise(start, len, Advice::SmallPages);
         let padding = start.addr().get().wrapping_neg() % EXTENT_BYTES;
-        Self {
+        for offset in (0..REGION_BYTES).step_by(SEGMENT_BYTES) {
             // SAFETY: the padding is under one extent, which the mapping has to spare.
-            start: Address(unsafe { start.add(padding) }),
-            _mapping: mapping,
+            self.cold
+                .insert(Address(unsafe { start.add(padding + offset) }));
         }
+        self.regions.push(region);
     }
 }
