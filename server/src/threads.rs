@@ -4,11 +4,13 @@
 //! Accepting, signals and other chores belong to the main thread's runtime.
 
 use std::{
+    future::poll_fn,
     io,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    task::Poll,
     thread::{self, JoinHandle},
 };
 
@@ -66,6 +68,22 @@ impl Drop for Threads {
             let _ = thread.join();
         }
     }
+}
+
+/// Lets the thread's other ready tasks run first. Unlike `yield_now`, it makes no system call.
+///
+/// Connections do this before they send. A thread then serves all of them and sends for all of
+/// them, which keeps the code of each step in the processor's caches.
+pub async fn give_way() {
+    let mut queued = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut queued, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 impl Dealer {

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::{Ping, PingPong, RecvStream, server::SendResponse};
 use http::{
-    HeaderMap, Request, Response, StatusCode,
+    HeaderMap, HeaderValue, Request, Response, StatusCode,
     header::{AUTHORIZATION, CONTENT_TYPE},
 };
 use tokio::{
@@ -31,7 +31,10 @@ use super::{
     responder::Responder,
     services::{self, Audience},
 };
-use crate::listener::{Connection, Socket, UNAUTHENTICATED_BYTES};
+use crate::{
+    listener::{Connection, Socket, UNAUTHENTICATED_BYTES},
+    threads::give_way,
+};
 
 pub const STREAM_WINDOW: u32 = 256 << 10;
 /// Streams that wait for room must not shut out those that hold it. The budget for buffers, not
@@ -119,6 +122,7 @@ impl<S: io::AsyncRead + io::AsyncWrite + Unpin> Calls<'_, S> {
                 open = poll_fn(|cx| self.poll_calls(cx)) => if !open? { return Ok(()) },
                 () = &mut silent => return Ok(()),
             }
+            give_way().await;
         }
         self.part().await
     }
@@ -227,9 +231,16 @@ impl<S: io::AsyncRead + io::AsyncWrite + Unpin> Calls<'_, S> {
     }
 }
 
+/// With protobuf messages, so neither `application/grpc+json` nor `application/grpc-web`.
 fn is_grpc(headers: &HeaderMap) -> bool {
-    let content_type = headers.get(CONTENT_TYPE);
-    content_type.is_some_and(|name| name.as_bytes().starts_with(b"application/grpc"))
+    let content_type = headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes);
+    let suffix = content_type.and_then(|name| name.strip_prefix(b"application/grpc"));
+    suffix.is_some_and(|rest| {
+        matches!(
+            rest.strip_prefix(b"+proto").unwrap_or(rest),
+            [] | [b';', ..]
+        )
+    })
 }
 
 /// A gRPC error comes with the HTTP status 200, which another client would take for success.

@@ -25,6 +25,7 @@ use super::requests::Requests;
 use crate::access::Role;
 use crate::counters::Protocol;
 use crate::listener::{Connection, Socket, UNAUTHENTICATED_BYTES};
+use crate::threads::give_way;
 
 /// The most commands in a batch, in chunks.
 const BATCH_CHUNKS: usize = 32;
@@ -248,6 +249,8 @@ impl<S: Socket> Conversation<'_, S> {
         let sent_much = self.out.unsent().len() >= BATCH_BYTES;
         if pace == Pace::Yield || sent_much {
             yield_now().await;
+        } else {
+            give_way().await;
         }
         Ok(())
     }
