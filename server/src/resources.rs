@@ -55,7 +55,7 @@ fn memory_under(root: &Path) -> Option<usize> {
     limits.chain(ram_kib.map(|kib| kib << 10)).min()
 }
 
-/// The limit's file in each cgroup from the process's own up to where its hierarchy is mounted.
+/// The limits' files in each cgroup from the process's own up to where its hierarchy is mounted.
 fn limit_files(cgroups: &str, mountinfo: &str) -> Vec<PathBuf> {
     let has_memory = |list: &str| list.split(',').any(|name| name == "memory");
     let cgroup_where = |is_wanted: &dyn Fn(&str) -> bool| {
@@ -66,10 +66,14 @@ fn limit_files(cgroups: &str, mountinfo: &str) -> Vec<PathBuf> {
     };
     let files_of_mount = |line: &str| {
         let (mount, filesystem) = line.split_once(" - ")?;
-        let (cgroup, name) = match filesystem.split(' ').collect::<Vec<_>>()[..] {
-            ["cgroup2", ..] => (cgroup_where(&str::is_empty)?, "memory.max"),
+        let (cgroup, names): (_, &[_]) = match filesystem.split(' ').collect::<Vec<_>>()[..] {
+            // Beyond `memory.high` the kernel throttles a process that has nothing to give back.
+            ["cgroup2", ..] => (
+                cgroup_where(&str::is_empty)?,
+                &["memory.max", "memory.high"],
+            ),
             ["cgroup", _, options] if has_memory(options) => {
-                (cgroup_where(&has_memory)?, "memory.limit_in_bytes")
+                (cgroup_where(&has_memory)?, &["memory.limit_in_bytes"])
             }
             _ => return None,
         };
@@ -79,7 +83,11 @@ fn limit_files(cgroups: &str, mountinfo: &str) -> Vec<PathBuf> {
         Some(
             below
                 .ancestors()
-                .map(|dir| mount_point.join(dir).join(name))
+                .flat_map(|dir| {
+                    names
+                        .iter()
+                        .map(move |name| mount_point.join(dir).join(name))
+                })
                 .collect::<Vec<_>>(),
         )
     };
@@ -133,6 +141,17 @@ mod tests {
             ("proc/self/mountinfo", V2_MOUNT),
             ("sys/fs/cgroup/pod/wane/memory.max", "max\n"),
             ("sys/fs/cgroup/pod/memory.max", "134217728\n"),
+        ]);
+        assert_eq!(memory, Some(128 << 20));
+    }
+
+    #[test]
+    fn version_2_throttling_counts_as_a_limit() {
+        let memory = memory_with(&[
+            ("proc/self/cgroup", "0::/wane.service\n"),
+            ("proc/self/mountinfo", V2_MOUNT),
+            ("sys/fs/cgroup/wane.service/memory.max", "max\n"),
+            ("sys/fs/cgroup/wane.service/memory.high", "134217728\n"),
         ]);
         assert_eq!(memory, Some(128 << 20));
     }

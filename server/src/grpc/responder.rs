@@ -13,7 +13,7 @@ use h2::{SendStream, server::SendResponse};
 use http::{HeaderMap, HeaderValue, Response, header::CONTENT_TYPE};
 use prost::Message;
 use tokio::time::timeout;
-use tonic::Status;
+use tonic::{Code, Status};
 use wane_proto::v1::Failure;
 
 use super::{
@@ -176,6 +176,10 @@ impl Responder {
     #[cold]
     pub fn fail(self, failure: Failure) {
         let mut status = HeaderMap::new();
+        if failure.code == i32::from(Code::Unimplemented) {
+            // A refusal of compression must say what would do.
+            status.insert("grpc-accept-encoding", HeaderValue::from_static("identity"));
+        }
         // The message is percent-encoded, so it always makes a valid header.
         let _ = Status::from(failure).add_header(&mut status);
         self.end(status);

@@ -173,9 +173,31 @@ async fn running_out_of_file_descriptors_does_not_stop_the_server() {
 #[tokio::test]
 async fn a_request_that_is_not_grpc_gets_an_http_error() {
     let server = Server::start(&[]);
-    let request = http::Request::get("/readyz").body(Body::empty()).unwrap();
-    let response = server.channel().oneshot(request).await.unwrap();
-    assert_eq!(response.status(), http::StatusCode::UNSUPPORTED_MEDIA_TYPE);
+    for (content_type, status) in [
+        ("text/plain", 415),
+        ("application/grpc-web", 415),
+        ("application/grpc+json", 415),
+        ("application/grpc+proto", 200),
+    ] {
+        let request =
+            http::Request::post("/wane.v1.CacheService/Get").header("content-type", content_type);
+        let response = server
+            .channel()
+            .oneshot(request.body(Body::empty()).unwrap());
+        assert_eq!(response.await.unwrap().status(), status, "{content_type}");
+    }
+}
+
+#[tokio::test]
+async fn a_compressed_message_is_refused_with_the_encoding_that_would_do() {
+    let server = Server::start(&[]);
+    let request = http::Request::post("/wane.v1.CacheService/Get")
+        .header("content-type", "application/grpc")
+        .header("grpc-encoding", "gzip")
+        .body(Body::new("\x01\0\0\0\0".to_owned()));
+    let response = server.channel().oneshot(request.unwrap()).await.unwrap();
+    assert_eq!(response.headers()["grpc-status"], "12");
+    assert_eq!(response.headers()["grpc-accept-encoding"], "identity");
 }
 
 #[tokio::test]
