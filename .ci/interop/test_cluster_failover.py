@@ -3,7 +3,7 @@
 import pytest
 from cluster_history import Load, Rivals, Watcher, Write
 from cluster_rig import DIRECT, refusal
-from conftest import eventually
+from conftest import PATIENCE, eventually
 from wane.v1 import admin_pb2, cache_pb2, cluster_pb2
 
 pytest_plugins = ["cluster_rig"]
@@ -88,6 +88,26 @@ def test_a_primary_that_wakes_up_serves_nothing_stale_and_announces_no_expiry_ag
     assert len(set(announced())) == len(announced())
     stats = paused.admin.Stats(admin_pb2.StatsRequest(), metadata=DIRECT).total
     assert stats.expired_actively + stats.expired_lazily < len(KEYS)
+
+
+def test_a_read_is_not_repeated_after_a_later_write_of_its_batch(cluster):
+    # With too few replicas, a write is applied and copied, but not answered.
+    nodes = cluster.form("aa", "--sync-replicas", 2, "--sync-timeout", "60s")
+    primary = cluster.primary("a")
+    [replica] = others(nodes, primary)
+    plan = [("get", b"written"), ("set", b"written")]
+    request = cache_pb2.BatchRequest(
+        operations=[{op: {"key": key}} for op, key in plan]
+    )
+    call = replica.cache.Batch.future(request, timeout=PATIENCE)
+    stats = admin_pb2.StatsRequest()
+    eventually(
+        "it is copied", lambda: replica.admin.Stats(stats, metadata=DIRECT).total.keys
+    )
+    primary.server.kill()
+    early, write = call.result().outcomes
+    assert write.failure.reason == "OUTCOME_UNKNOWN"
+    assert early.failure.reason == "NO_PRIMARY", early
 
 
 def test_a_watcher_follows_a_failover(cluster):

@@ -3,7 +3,7 @@
 //! A server that refuses an operation refuses all later ones of that slot too. So the operations
 //! on a key keep their order, even where some of them take several attempts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -115,8 +115,9 @@ async fn attempt_on(
     };
     let mut outcomes = response.map(|response| items(&response).unwrap_or_default().into_iter());
     let missing = || Reason::OutcomeUnknown.failure(format!("{address} left an outcome out"));
+    let last_writes = last_writes(&parts);
     let mut obstacle = None;
-    for part in parts {
+    for (index, part) in parts.into_iter().enumerate() {
         let outcome = match &mut outcomes {
             Ok(outcomes) => outcomes.next().ok_or_else(missing),
             Err(failure) => Err(failure.clone()),
@@ -125,12 +126,28 @@ async fn attempt_on(
             Err(failure) if is_passing(&failure) => obstacle = Some(failure),
             // The call broke, which leaves nothing unknown about a read.
             Err(failure) if part.effect == Effect::Read && is_unknown(&failure) => {
-                obstacle = Some(Reason::NoPrimary.failure(format!("{address} did not answer")));
+                let failure = Reason::NoPrimary.failure(format!("{address} did not answer"));
+                // Another attempt might see a write that comes after it in the batch.
+                if last_writes.get(&part.slot) > Some(&index) {
+                    part.outcome = Some(Err(failure));
+                } else {
+                    obstacle = Some(failure);
+                }
             }
             outcome => part.outcome = Some(outcome),
         }
     }
     obstacle
+}
+
+/// The index of each slot's last write.
+fn last_writes(parts: &[&mut Part]) -> HashMap<u16, usize> {
+    parts
+        .iter()
+        .zip(0..)
+        .filter(|(part, _)| part.effect == Effect::Write)
+        .map(|(part, index)| (part.slot, index))
+        .collect()
 }
 
 fn is_unknown(failure: &Failure) -> bool {
