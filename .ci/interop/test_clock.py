@@ -53,19 +53,29 @@ def expiries(cache):
     return (event.key for response in responses for event in response.events)
 
 
-def test_a_step_forward_expires_what_it_passes_and_voids_no_lease(clock, start_server):
+def test_a_step_forward_expires_what_it_passes(clock, start_server):
     cache = connect(start_server())
     expired = expiries(cache)
     put(cache, b"soon", HOUR)
     put(cache, b"later", 3 * HOUR)
-    ask = lease_pb2.GetOrLeaseRequest(key=b"page", lease_ms=HOUR * 1000)
-    lease = cache.GetOrLease(ask).lease
 
     clock.step_to(2 * HOUR)
     assert next(expired) == b"soon"
     assert holds(cache, b"later")
+
+
+@pytest.mark.parametrize(("step", "kept"), [(HOUR * 3 // 2, True), (3 * HOUR, False)])
+def test_a_step_forward_voids_a_lease_only_past_twice_its_length(
+    clock, start_server, step, kept
+):
+    cache = connect(start_server())
+    ask = lease_pb2.GetOrLeaseRequest(key=b"page", lease_ms=HOUR * 1000, wait_ms=0)
+    lease = cache.GetOrLease(ask).lease
+
+    clock.step_to(step)
+    assert (cache.GetOrLease(ask).state == lease_pb2.LEASE_STATE_PENDING) == kept
     fill = lease_pb2.FillLeaseRequest(key=b"page", lease=lease, value=b"v")
-    assert cache.FillLease(fill).stored
+    assert cache.FillLease(fill).stored == kept
 
 
 def test_after_a_step_back_keys_still_leave_and_versions_rise(clock, start_server):

@@ -52,7 +52,7 @@ def test_the_limits_of_grpc_on_sizes(cache):
     assert str(VALUE + 4 * MIB) in refusal(cache.Set, write(value=HUGE))
 
     assert len(cache.Scan(cache_pb2.ScanRequest(prefix=bytes(KEY))).keys) == 1
-    assert str(KEY) in refusal(cache.Scan, cache_pb2.ScanRequest(glob=bytes(KEY + 1)))
+    assert "64 KiB" in refusal(cache.Scan, cache_pb2.ScanRequest(glob=bytes(KEY + 1)))
     assert "limit" in refusal(cache.Scan, cache_pb2.ScanRequest(prefix=bytes(HUGE)))
 
     reads = [{"get": {"key": bytes(KEY)}}] * 200
