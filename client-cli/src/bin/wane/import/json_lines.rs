@@ -65,10 +65,9 @@ impl Reader<'_> {
         let object: Map<String, Value> = serde_json::from_str(line).map_err(|error| {
             format!("it is not a JSON object: {error}").replace(" at line 1 column", " at column")
         })?;
-        if let Some(format) = object
-            .get("format")
-            .filter(|format| format.is_number() && **format != FORMAT)
-        {
+        // Data frames write whole numbers with a point.
+        let format = object.get("format").and_then(Value::as_f64);
+        if let Some(format) = format.filter(|&format| format != FORMAT as f64) {
             return Err(format!("it has format {format}, which needs a newer wane"));
         }
         let ([key, value, fields, continues, _], deadline) =
@@ -187,7 +186,10 @@ mod tests {
     fn a_hand_written_line_reads_like_an_exported_one() {
         let exported = r#"{"format":1,"key":"h","fields":[{"name":"a","value":"1"}],"expires_at_ms":1932138360000}"#;
         let by_hand = r#"{"Key":{"base64":"aA=="},"fields":{"a":1},"ttl":null,"expiresAt":"2031-03-24T17:06:00Z"}"#;
-        assert_eq!(record(by_hand).unwrap(), record(exported).unwrap());
+        let by_data_frame = r#"{"format":1.0,"key":"h","value":null,"fields":{"a":"1"},"expires_at_ms":1932138360000.0}"#;
+        for line in [by_hand, by_data_frame] {
+            assert_eq!(record(line).unwrap(), record(exported).unwrap());
+        }
     }
 
     #[test]
