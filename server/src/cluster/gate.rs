@@ -79,10 +79,12 @@ impl Gate {
         ))
     }
 
+    /// Asked under a stripe's lock, which the holder of a pass may be waiting for, so it never
+    /// waits. A thread with a pass always gets the true answer. Any other may be told "no" during
+    /// a change, and finds the dead key again later.
     pub(super) fn has_custody(&self, key: &[u8]) -> bool {
-        // The thread may hold a pass already.
-        let state = self.state.read_recursive();
-        state.open.contains_key(key) && state.is_leased()
+        let state = self.state.try_read_recursive();
+        state.is_some_and(|state| state.open.contains_key(key) && state.is_leased())
     }
 
     pub(super) fn flushes(&self) -> u64 {
@@ -175,7 +177,7 @@ impl Pass<'_> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Instant;
+    use std::{thread, time::Instant};
 
     use super::*;
     use crate::cluster::stored::{Share, SlotMap};
@@ -207,6 +209,21 @@ mod tests {
         lease.end();
         assert!(!gate.pass().admits(0));
         assert!(!gate.has_custody(b"") && gate.confirm().is_err());
+    }
+
+    #[test]
+    fn custody_never_waits_for_a_change() {
+        let (gate, _lease) = open_gate();
+        gate.change(|_| assert!(!gate.has_custody(b"")));
+        thread::scope(|scope| {
+            let _pass = gate.pass();
+            scope.spawn(|| gate.close());
+            while gate.state.try_read().is_some() {
+                thread::yield_now();
+            }
+            assert!(gate.has_custody(b""));
+        });
+        assert!(!gate.has_custody(b""));
     }
 
     #[test]

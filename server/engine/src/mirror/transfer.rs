@@ -19,6 +19,8 @@ const KEYS_PER_STEP: usize = 4096;
 
 impl Keyspace {
     /// From now on a dead key that `custody` denies is hidden, but stays. Only the first call counts.
+    ///
+    /// It is asked under a stripe's lock, and must not wait.
     pub fn limit_custody(&self, custody: Custody) {
         _ = self.custody.set(custody);
     }
