@@ -100,7 +100,7 @@ async fn attempt_on(
     router: &Router<'_>,
     caller: &Caller,
     address: &str,
-    parts: Vec<&mut Part>,
+    mut parts: Vec<&mut Part>,
 ) -> Option<Failure> {
     let mut request = Vec::new();
     parts
@@ -115,9 +115,9 @@ async fn attempt_on(
     };
     let mut outcomes = response.map(|response| items(&response).unwrap_or_default().into_iter());
     let missing = || Reason::OutcomeUnknown.failure(format!("{address} left an outcome out"));
-    let last_writes = last_writes(&parts);
-    let mut obstacle = None;
-    for (index, part) in parts.into_iter().enumerate() {
+    let (mut obstacle, mut writes) = (None, None);
+    for index in 0..parts.len() {
+        let Part { slot, effect, .. } = *parts[index];
         let outcome = match &mut outcomes {
             Ok(outcomes) => outcomes.next().ok_or_else(missing),
             Err(failure) => Err(failure.clone()),
@@ -125,16 +125,17 @@ async fn attempt_on(
         match outcome.and_then(|outcome| failure_in(&outcome).map_or(Ok(outcome), Err)) {
             Err(failure) if is_passing(&failure) => obstacle = Some(failure),
             // The call broke, which leaves nothing unknown about a read.
-            Err(failure) if part.effect == Effect::Read && is_unknown(&failure) => {
+            Err(failure) if effect == Effect::Read && is_unknown(&failure) => {
                 let failure = Reason::NoPrimary.failure(format!("{address} did not answer"));
                 // Another attempt might see a write that comes after it in the batch.
-                if last_writes.get(&part.slot) > Some(&index) {
-                    part.outcome = Some(Err(failure));
+                let writes = writes.get_or_insert_with(|| last_writes(&parts));
+                if writes.get(&slot) > Some(&index) {
+                    parts[index].outcome = Some(Err(failure));
                 } else {
                     obstacle = Some(failure);
                 }
             }
-            outcome => part.outcome = Some(outcome),
+            outcome => parts[index].outcome = Some(outcome),
         }
     }
     obstacle
